@@ -1,0 +1,144 @@
+"""The six primitive draws, each a function of its arguments and one word per particle.
+
+Written for plainness, on SciPy's distribution functions: this is what the other backends answer to.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from motes.backend.streams import splitmix64, to_uniform
+
+Floats = NDArray[np.float64]
+Words = NDArray[np.uint64]
+Which = NDArray[np.intp]
+
+
+def normal(words: Words) -> Floats:
+    return np.asarray(special.ndtri(to_uniform(words)))
+
+
+def _least_count(reaches: Callable[[Floats, Which], NDArray[np.bool_]], guess: Floats) -> Floats:
+    """For each particle, the least `k >= 0` that `reaches`: gallop from a guess, then bisect."""
+    below, above = np.full_like(guess, -1.0), np.full_like(guess, np.inf)
+    which, probe, stride = np.arange(len(guess)), guess, 1.0
+    while len(which):
+        reached = reaches(probe, which)
+        above[which[reached]] = probe[reached]
+        below[which[~reached]] = probe[~reached]
+        which = which[above[which] - below[which] > 1]
+        low, high = below[which], above[which]
+        middle = low + np.floor((high - low) / 2)
+        probe = np.where(np.isinf(high), low + stride, np.maximum(high - stride, middle))
+        stride *= 2
+    return above
+
+
+def binomial(words: Words, n: Floats, p: Floats) -> Floats:
+    u = to_uniform(words)
+
+    def reaches(k: Floats, i: Which) -> NDArray[np.bool_]:
+        # Compare in the nearer tail, where the probabilities keep their digits.
+        a, b, lower = k + 1, np.maximum(n[i] - k, 1), u[i] < 0.5
+        reached = k >= n[i]
+        reached[lower] |= special.betaincc(a[lower], b[lower], p[i][lower]) >= u[i][lower]
+        reached[~lower] |= special.betainc(a[~lower], b[~lower], p[i][~lower]) <= 1 - u[i][~lower]
+        return reached
+
+    w = special.ndtri(u)
+    guess = n * p + np.sqrt(n * p * (1 - p)) * w + (2 + 2 * p + (1 - 2 * p) * w**2) / 6
+    return _least_count(reaches, np.clip(np.floor(guess), 0, n))
+
+
+def poisson(words: Words, mean: Floats) -> Floats:
+    u = to_uniform(words)
+
+    def reaches(k: Floats, i: Which) -> NDArray[np.bool_]:
+        lower = special.gammaincc(k + 1, mean[i]) >= u[i]
+        return np.where(u[i] < 0.5, lower, special.gammainc(k + 1, mean[i]) <= 1 - u[i])
+
+    w = special.ndtri(u)
+    return _least_count(reaches, np.maximum(np.floor(mean + np.sqrt(mean) * w + (2 + w**2) / 6), 0))
+
+
+def _side_uniform(seeds: Words, position: int) -> Floats:
+    """Uniform number `position`, from 1, of each side sequence."""
+    return to_uniform(splitmix64(seeds, position))
+
+
+def gamma(words: Words, shape: Floats) -> Floats:
+    """Marsaglia and Tsang (2000). A shape of 0 gives 0.
+
+    Side uniform 1 is kept to scale down a shape under 1. Attempt `j`, from 1, takes its normal as
+    the quantile of uniform `2j`, and its test from uniform `2j + 1`.
+    """
+    d = np.where(shape < 1, shape + 1, shape) - 1 / 3
+    result = np.empty_like(d)
+    which, attempt = np.arange(len(d)), 1
+    while len(which):
+        x = special.ndtri(_side_uniform(words[which], 2 * attempt))
+        y = x / np.sqrt(9 * d[which])
+        # d (1 - v + log v) for v = (1 + y)^3, in a form that keeps its digits when d is huge.
+        excess = d[which] * (3 * (np.log1p(y) - y) - y * y * (3 + y))
+        done = (y > -1) & (np.log(_side_uniform(words[which], 2 * attempt + 1)) < x * x / 2 + excess)
+        result[which[done]] = (d[which] * (1 + y) ** 3)[done]
+        which, attempt = which[~done], attempt + 1
+    return np.where(shape < 1, result * np.exp(np.log(_side_uniform(words, 1)) / shape), result)
+
+
+def _log_poisson_mass(x: Floats, mean: Floats) -> Floats:
+    """In the saddle-point form of Loader (2000), which keeps its digits for huge counts."""
+    stirling = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * x**2)) / x**2) / x**2) / x
+    deviance = x * np.log1p((x - mean) / mean) - (x - mean)
+    plain = special.xlogy(x, mean) - mean - special.gammaln(x + 1)
+    return np.where(x < 30, plain, -deviance - stirling - np.log(2 * np.pi * x) / 2)
+
+
+def hypergeometric(words: Words, m: Floats, n: Floats, k: Floats) -> Floats:
+    """The ratio of uniforms of Stadlober (1989), on the rarer colour and the smaller side.
+
+    Attempt `j`, from 1, takes `u` from side uniform `2j - 1` and `v` from uniform `2j`.
+    """
+    total = m + n
+    rare, taken = np.minimum(m, n), np.minimum(k, total - k)
+    p, f = rare / total, taken / total
+    variance = (total - taken) * taken * p * (1 - p) / (total - 1)
+    centre = taken * p + 0.5
+    width = 1.7155277699214135 * np.sqrt(variance + 0.5) + 0.8989161620588988
+    mode = np.floor((taken + 1) * (rare + 1) / (total + 2))
+
+    def log_mass(x: Floats, i: Which) -> Floats:
+        """Up to a constant: the four cells of the two-by-two table, as Poisson counts."""
+        common = total[i] - rare[i]
+        return (
+            _log_poisson_mass(x, rare[i] * f[i])
+            + _log_poisson_mass(rare[i] - x, rare[i] * (1 - f[i]))
+            + _log_poisson_mass(taken[i] - x, common * f[i])
+            + _log_poisson_mass(common - taken[i] + x, common * (1 - f[i]))
+        )
+
+    result = np.zeros_like(total)
+    which, attempt = np.flatnonzero((rare > 0) & (taken > 0)), 1
+    while len(which):
+        u, v = (_side_uniform(words[which], 2 * attempt - j) for j in (1, 0))
+        x = np.floor(centre[which] + width[which] * (v - 0.5) / u)
+        done = (x >= 0) & (x <= np.minimum(rare, taken)[which])
+        done &= 2 * np.log(u) <= log_mass(x, which) - log_mass(mode[which], which)
+        result[which[done]] = x[done]
+        which, attempt = which[~done], attempt + 1
+    result = np.where(m > n, taken - result, result)
+    return np.where(taken < k, m - result, result)
+
+
+PRIMITIVES: dict[str, Callable[..., Floats]] = {
+    "uniform": to_uniform,
+    "normal": normal,
+    "binomial": binomial,
+    "poisson": poisson,
+    "gamma": gamma,
+    "hypergeometric": hypergeometric,
+}

@@ -1,0 +1,63 @@
+"""Write, simulate, fit and forecast stochastic state-space models."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from motes.errors import (
+    BackendError,
+    DataError,
+    FitError,
+    ModelError,
+    MotesError,
+    MotesWarning,
+    ParameterError,
+    SimulationError,
+)
+
+if TYPE_CHECKING:
+    from motes._plugins import backends, hookimpl, register
+    from motes.protocols import PerParticle, System
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `import motes` and `motes --help` stay quick.
+_HOMES = {
+    "PerParticle": "protocols",
+    "System": "protocols",
+    "backends": "_plugins",
+    "hookimpl": "_plugins",
+    "register": "_plugins",
+}
+
+__all__ = [
+    "BackendError",
+    "DataError",
+    "FitError",
+    "ModelError",
+    "MotesError",
+    "MotesWarning",
+    "ParameterError",
+    "PerParticle",
+    "SimulationError",
+    "System",
+    "backends",
+    "hookimpl",
+    "register",
+]
+
+
+def _import_on_first_use(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'motes' has no attribute '{name}'")
+    globals()[name] = value = getattr(importlib.import_module(f"motes.{_HOMES[name]}"), name)
+    return value
+
+
+if not TYPE_CHECKING:
+    __getattr__ = _import_on_first_use
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,128 @@
+"""Finding backends and methods, through the `motes` entry-point group."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import pluggy
+
+from motes.errors import BackendError, MotesWarning, suggest
+
+if TYPE_CHECKING:
+    from motes.backend import Backend
+
+hookimpl = pluggy.HookimplMarker("motes")
+_hookspec = pluggy.HookspecMarker("motes")
+
+
+class _Hooks:
+    @_hookspec
+    def motes_backends(self) -> Iterable[Backend]:
+        """The backends that a plugin provides."""
+        raise NotImplementedError
+
+    @_hookspec
+    def motes_methods(self) -> Iterable[Any]:
+        """The inference methods that a plugin provides."""
+        raise NotImplementedError
+
+
+@dataclass
+class Registry:
+    """The plugins that loaded, and the reason for each that did not."""
+
+    manager: pluggy.PluginManager
+    broken: dict[str, str] = field(default_factory=dict)
+    _found: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def add(self, plugin: object, name: str | None) -> None:
+        try:
+            self.manager.register(plugin, name)
+            self.manager.check_pending()
+        except pluggy.PluginValidationError:
+            self.manager.unregister(plugin)
+            raise
+        self._found.clear()
+
+    def remove(self, plugin: object) -> None:
+        self.manager.unregister(plugin)
+        self._found.clear()
+
+    def note_broken(self, name: str, fault: Exception) -> None:
+        self.broken[name] = f"{type(fault).__name__}: {fault}"
+        message = f"The plugin '{name}' is broken, and was left out: {self.broken[name]}"
+        warnings.warn(message, MotesWarning, stacklevel=2)
+
+    def provided(self, hook: str, protocols: tuple[type, ...]) -> dict[str, Any]:
+        """By name, all that the plugins return from `hook`. Each must satisfy one protocol."""
+        if hook not in self._found:
+            found: dict[str, Any] = {}
+            # Each is called alone, so that one that fails cannot hide the others.
+            for implementation in getattr(self.manager.hook, hook).get_hookimpls():
+                try:
+                    items = list(implementation.function())
+                    for item in items:
+                        if not isinstance(item, protocols):
+                            raise TypeError(f"{item!r} is not a {protocols[0].__name__}")
+                        if item.name in found:  # type: ignore[attr-defined]
+                            raise ValueError(f"the name '{item.name}' is taken")  # type: ignore[attr-defined]
+                    found.update((item.name, item) for item in items)
+                except Exception as fault:
+                    self.note_broken(implementation.plugin_name, fault)
+            self._found[hook] = found
+        return self._found[hook]
+
+
+@functools.cache
+def registry() -> Registry:
+    manager = pluggy.PluginManager("motes")
+    manager.add_hookspecs(_Hooks)
+    plugins = Registry(manager)
+    # Ours come first, so that a clash of names is laid at the newcomer's door.
+    entries = metadata.entry_points(group="motes")
+    for entry in sorted(entries, key=lambda e: (not e.dist or e.dist.name != "motes", e.name)):
+        try:
+            plugins.add(entry.load(), entry.name)
+        except Exception as fault:
+            plugins.note_broken(entry.name, fault)
+    return plugins
+
+
+def register(plugin: object, *, name: str | None = None) -> None:
+    """Add a module or object that has `hookimpl` functions, without installing it."""
+    try:
+        registry().add(plugin, name)
+    except (pluggy.PluginValidationError, ValueError) as fault:
+        raise BackendError(f"The plugin was refused: {fault}") from None
+
+
+def backends() -> dict[str, Backend]:
+    """Every backend that is installed, whether or not it works here, by name."""
+    from motes.backend import Backend
+
+    return dict(registry().provided("motes_backends", (Backend,)))
+
+
+def choose_backend(name: str) -> Backend:
+    known = backends()
+    if name == "auto":
+        for backend in sorted(known.values(), key=lambda b: -b.priority):
+            if backend.why_unavailable() is None:
+                return backend
+        raise BackendError("No backend is available.", hint="Run `motes plugins` to see why.")
+    if name not in known:
+        if name in registry().broken:
+            raise BackendError(f"The plugin '{name}' is broken: {registry().broken[name]}")
+        listed = f"The backends are: auto, {', '.join(known)}."
+        raise BackendError(f"There is no backend '{name}'.", hint=suggest(name, known, listed))
+    if reason := known[name].why_unavailable():
+        raise BackendError(
+            f"The backend '{name}' cannot run here: {reason}",
+            hint='backend="auto" takes the fastest one that can.',
+        )
+    return known[name]

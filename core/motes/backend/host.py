@@ -1,0 +1,48 @@
+"""What this computer offers a backend: cores, and somewhere to keep compiled code."""
+
+from __future__ import annotations
+
+import atexit
+import functools
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+
+def thread_limit() -> int:
+    """The most threads that a run may use by default."""
+    for variable in ("MOTES_NUM_THREADS", "OMP_NUM_THREADS"):
+        asked = os.environ.get(variable, "")
+        if asked.isdecimal() and int(asked) > 0:
+            return int(asked)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def cache_directory(backend: str) -> Path:
+    """A writable folder for one backend: under `MOTES_CACHE_DIR`, or else the user's cache.
+
+    Where that cannot be written, it is a private folder that lasts as long as the process.
+    """
+    root = os.environ.get("MOTES_CACHE_DIR")
+    if not root:
+        import platformdirs
+
+        root = platformdirs.user_cache_dir("motes")
+    folder = Path(root).absolute() / backend
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        folder = _temporary_cache() / backend
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+@functools.cache
+def _temporary_cache() -> Path:
+    folder = tempfile.mkdtemp(prefix="motes-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)

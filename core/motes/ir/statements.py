@@ -1,0 +1,138 @@
+"""Statements, kernels and programs.
+
+A kernel is written for one particle, and its statements run in order. Loops and `If` never depend
+on the particle, so any number of particles can run in lockstep.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from motes.ir.expressions import Affine, Expr, Load, Var
+
+Primitive = Literal["uniform", "normal", "binomial", "poisson", "gamma", "hypergeometric"]
+
+
+@dataclass(frozen=True, slots=True)
+class Store:
+    """Write one cell. If the value or the cell's `shift` varies, so does the variable."""
+
+    cell: Load
+    value: Expr
+    line: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Draw:
+    """Take one word from the particle's stream, and set the varying local scalar `var` from it.
+
+    With `u = ((word >> 12) + 0.5) / 2**52`, the first four are the quantile at `u`: for counts,
+    the least `k` whose distribution function reaches `u`. Arguments are always valid and finite.
+
+    uniform()                on (0, 1)
+    normal()                 standard
+    binomial(n, p)           whole `n` from 0 to 2**53, `p` from 0 to 1
+    poisson(mean)            `mean` from 0 to 4e15
+    gamma(shape)             `shape` of 0 or more, unit scale
+    hypergeometric(m, n, k)  whole, with `k <= m + n`
+
+    The last two use the word to seed splitmix64, whose outputs become uniforms by the same rule.
+    `motes_numpy.draws` states their methods.
+    """
+
+    var: Var
+    primitive: Primitive
+    args: tuple[Expr, ...]
+    line: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Check:
+    """Stop the job, with a `Failure` that carries `site` and `values`, unless `condition` holds.
+
+    There are at most four values. They matter only on failure.
+    """
+
+    condition: Expr
+    site: int
+    values: tuple[Expr, ...]
+    line: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class For:
+    """Run `body` for `start <= counter < stop`: upward, or downward if `backward`."""
+
+    counter: str
+    start: Affine
+    stop: Affine
+    body: tuple[Statement, ...]
+    backward: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class If:
+    """Run `body` if `condition`, which never varies, holds."""
+
+    condition: Expr
+    body: tuple[Statement, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Recall:
+    """Fill the varying local `var` with the integrated rows of the state at an earlier `time`.
+
+    The values come from the newest entry of `Job.history` that starts at or before `time`. With
+    no such entry they are zeros, unless the ring has wrapped: that is `HISTORY_FULL`.
+    """
+
+    var: Var
+    time: Expr
+    line: int = 0
+
+
+Statement = Store | Draw | Check | For | If | Recall
+
+
+@dataclass(frozen=True, slots=True)
+class Kernel:
+    """A block of statements, its local variables, and how many cells of `result` it writes."""
+
+    body: tuple[Statement, ...] = ()
+    locals: tuple[Var, ...] = ()
+    n_results: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A model with its sizes settled: all that a backend sees. `str(program)` prints it.
+
+    Every program has these kernels, perhaps empty:
+
+    setup    writes `shared` from `shared`; nothing in it varies
+    initial  writes the state at the start
+    begin    adjusts the state at the start of a segment that has `RESTART` set
+    update   takes one step in place; or, in a continuous program,
+    deriv    writes the rates of the first `n_integrated` rows of the state to `result`, then one
+             more cell: the longest step that the solver may take
+
+    Any other kernel is one that a job may name as its `report`. `compare` writes the log density
+    of the data to cell 0 of `result`.
+    """
+
+    kernels: Mapping[str, Kernel]
+    n_shared: int
+    n_state: int
+    n_integrated: int = 0
+    included_c: str = field(default="", repr=False)
+
+    @property
+    def continuous(self) -> bool:
+        return "deriv" in self.kernels
+
+    def __str__(self) -> str:
+        from motes.ir.printer import program_text
+
+        return program_text(self)

@@ -1,0 +1,57 @@
+"""Ways to visit the IR."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from motes.ir.expressions import Const, Expr, External, Load, Op, Search
+from motes.ir.operations import OPERATIONS
+from motes.ir.statements import Check, Draw, For, If, Recall, Statement, Store
+
+
+def is_condition(expr: Expr) -> bool:
+    """Whether `expr` is a condition rather than a double."""
+    if isinstance(expr, Const):
+        return isinstance(expr.value, bool)
+    return isinstance(expr, Op) and OPERATIONS[expr.name].is_condition
+
+
+def children(expr: Expr) -> tuple[Expr, ...]:
+    """The expressions directly inside `expr`."""
+    if isinstance(expr, Op | External):
+        return expr.args
+    if isinstance(expr, Search):
+        return (expr.value,)
+    return (expr.shift,) if isinstance(expr, Load) and expr.shift else ()
+
+
+def subexpressions(expr: Expr) -> Iterator[Expr]:
+    """`expr` and everything inside it, parents first."""
+    pending = [expr]
+    while pending:
+        yield (node := pending.pop())
+        pending.extend(reversed(children(node)))
+
+
+def operands(statement: Statement) -> tuple[Expr, ...]:
+    """The expressions that a statement itself evaluates, leaving out its body."""
+    match statement:
+        case Store(cell, value):
+            return (*children(cell), value)
+        case Draw(args=args):
+            return args
+        case Check(condition, _, values):
+            return (condition, *values)
+        case If(condition):
+            return (condition,)
+        case Recall(time=time):
+            return (time,)
+    return ()
+
+
+def statements(body: Iterable[Statement]) -> Iterator[Statement]:
+    """Every statement of `body`, those inside loops and `If` too, in the order written."""
+    for statement in body:
+        yield statement
+        if isinstance(statement, For | If):
+            yield from statements(statement.body)
