@@ -18,13 +18,19 @@ from motes.errors import (
 
 if TYPE_CHECKING:
     from motes._plugins import backends, hookimpl, register
+    from motes._results.estimate import Estimate
+    from motes._results.fit import Fit
+    from motes._results.profile import Profile
     from motes.protocols import PerParticle, System
 
 __version__ = "0.1.0"
 
 # Imported on first use, so that `import motes` and `motes --help` stay quick.
 _HOMES = {
+    "Estimate": "_results.estimate",
+    "Fit": "_results.fit",
     "PerParticle": "protocols",
+    "Profile": "_results.profile",
     "System": "protocols",
     "backends": "_plugins",
     "hookimpl": "_plugins",
@@ -34,12 +40,15 @@ _HOMES = {
 __all__ = [
     "BackendError",
     "DataError",
+    "Estimate",
+    "Fit",
     "FitError",
     "ModelError",
     "MotesError",
     "MotesWarning",
     "ParameterError",
     "PerParticle",
+    "Profile",
     "SimulationError",
     "System",
     "backends",

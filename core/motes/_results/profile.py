@@ -1,0 +1,77 @@
+"""The result of profiling the likelihood over one parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from motes._results.labels import labelled
+from motes._results.result import About, Result, as_arrays
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+class Profile(Result):
+    """The highest log-likelihood at each value of the parameter `name`, and its interval.
+
+    `estimate` is at the top of the smooth curve. `interval` holds the values at which the curve
+    is within `drop` of its top, for a confidence of `level`.
+    """
+
+    def __init__(
+        self,
+        *,
+        name: str,
+        values: ArrayLike,
+        log_likelihoods: ArrayLike,
+        standard_errors: ArrayLike,
+        grid: ArrayLike,
+        smooth: ArrayLike,
+        estimate: float,
+        interval: tuple[float, float],
+        level: float,
+        drop: float,
+        others: Mapping[str, ArrayLike] | None = None,
+        **about: Unpack[About],
+    ) -> None:
+        super().__init__(**about)
+        self.name = name
+        self.estimate = float(estimate)
+        self.interval = (float(interval[0]), float(interval[1]))
+        self.level = float(level)
+        self.drop = float(drop)
+        self._points = as_arrays(
+            {"value": values, "log_likelihood": log_likelihoods, "standard_error": standard_errors}
+        )
+        self._curve = {"value": np.asarray(grid), "log_likelihood": np.asarray(smooth)}
+        self._others = as_arrays(others)
+
+    @property
+    def points(self) -> xr.Dataset:
+        """The `value`, `log_likelihood` and `standard_error` of each point."""
+        return labelled(self._points, {"point": None})
+
+    @property
+    def others(self) -> xr.Dataset:
+        """The best values of the other parameters at each point."""
+        return self._labelled(self._others, "point")
+
+    @property
+    def curve(self) -> xr.Dataset:
+        """The smooth `log_likelihood` at each `value` of a fine grid."""
+        return labelled(self._curve, {"grid": None})
+
+    def summary(self) -> pd.DataFrame:
+        """The estimate and its interval, as one row."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            [(self.estimate, *self.interval, self.level)],
+            index=pd.Index([self.name], name="parameter"),
+            columns=["estimate", "low", "high", "level"],
+        )
