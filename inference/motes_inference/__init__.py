@@ -1,0 +1,22 @@
+"""The inference methods that come with motes."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING
+
+import motes
+
+if TYPE_CHECKING:
+    from motes.method import Method, Sampler
+
+# Each method's module and class. They are imported only when a method is wanted.
+_METHODS: dict[str, str] = {}
+
+
+@motes.hookimpl
+def motes_methods() -> list[type[Sampler | Method]]:
+    return [
+        getattr(importlib.import_module(f"{__name__}.{module}"), name)
+        for module, name in _METHODS.items()
+    ]

@@ -1,0 +1,25 @@
+"""What the author of an inference method builds on.
+
+A plugin returns subclasses of `Sampler` or `Method` from its `motes_methods` hook. Import this
+module inside that hook, since every plugin's package loads in every process that uses motes.
+"""
+
+from motes.method._bases import Method, Need, Sampler
+from motes.method._protocols import Block, Chain, Problem, Space, Target
+from motes.method._records import Draws, Maximum, Point, Record, State
+
+__all__ = [
+    "Block",
+    "Chain",
+    "Draws",
+    "Maximum",
+    "Method",
+    "Need",
+    "Point",
+    "Problem",
+    "Record",
+    "Sampler",
+    "Space",
+    "State",
+    "Target",
+]
