@@ -6,11 +6,12 @@ module inside that hook, since every plugin's package loads in every process tha
 
 from motes.method._bases import Method, Need, Sampler
 from motes.method._protocols import Block, Chain, Problem, Space, Target
-from motes.method._records import Draws, Maximum, Point, Record, State
+from motes.method._records import Curve, Draws, Maximum, Point, Record, State
 
 __all__ = [
     "Block",
     "Chain",
+    "Curve",
     "Draws",
     "Maximum",
     "Method",

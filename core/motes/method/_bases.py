@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from motes.method._protocols import Chain, Problem
-from motes.method._records import Draws, Maximum, Point
+from motes.method._protocols import Chain, Problem, Space
+from motes.method._records import Curve, Draws, Maximum, Point
 
 Need = Literal["prior", "exact", "gradient", "stochastic"]
 """What a method cannot do without. `fit` checks each before the method starts.
 
 prior       a prior for every fitted parameter; a `Sampler` always needs this
 exact       a likelihood with no noise
-gradient    an exact likelihood, a prior and a transform that all have derivatives; no integers
+gradient    an exact likelihood that has derivatives, and no integer parameters
 stochastic  a likelihood that is a particle filter
 """
 
@@ -44,9 +44,13 @@ class Sampler(_Plugin):
     `chain.rng`, and adapt only while `chain.warming_up`.
     """
 
-    def default_warmup(self, size: int) -> int:
-        """The steps of warm-up for `size` fitted numbers, where the user does not say."""
+    def default_warmup(self, space: Space) -> int:
+        """The steps of warm-up, where the user does not say."""
         return 1000
+
+    def start(self, chain: Chain) -> Point:
+        """A point of finite density for `init`. This is not called if the user gave a start."""
+        return chain.start(chain.index)
 
     @abstractmethod
     def init(self, chain: Chain, start: Point) -> Any:
@@ -58,6 +62,10 @@ class Sampler(_Plugin):
 
         Each step gives the same statistics. Diagnostics read `acceptance_rate` and `diverging`.
         """
+
+    def warnings(self, states: Sequence[Any]) -> Sequence[str]:
+        """Reasons for doubt that the chains' last states show, each with what to change."""
+        return ()
 
 
 class Method(_Plugin):
@@ -82,5 +90,5 @@ class Method(_Plugin):
     def done(self, state: Any) -> bool: ...
 
     @abstractmethod
-    def result(self, problem: Problem, state: Any) -> Draws | Maximum:
+    def result(self, problem: Problem, state: Any) -> Draws | Maximum | Curve:
         """What the state amounts to, even if not `done`. Raise `FitError` if it is too early."""

@@ -116,11 +116,22 @@ class Target(Protocol):
     @property
     def rng(self) -> np.random.Generator: ...
 
+    @property
+    def start_given(self) -> bool:
+        """Whether the user chose the start."""
+
+    def start(self, index: int = 0) -> Point:
+        """A point of finite density, or a `FitError` that explains why none was found.
+
+        It is the user's start (the one at `index`, cyclically, if they gave a list), with what
+        that leaves out drawn from the prior, or else from near the model's defaults.
+        """
+
     def __call__(self, x: Floats, *, gradient: bool = False) -> Point:
         """Evaluate at `x`. A failure of the model is counted, and gives a density of -inf."""
 
     def move(self, point: Point, x: Floats, block: Block) -> Point:
-        """Evaluate at `x`, which differs from `point.x` only in `block`, running only its groups."""
+        """Evaluate at `x`, which differs from `point.x` only in `block`. Only its groups run."""
 
     def variant(self, **changes: Any) -> Target:
         """This target with other options for its likelihood, such as `n_particles=500`.
@@ -145,26 +156,12 @@ class Chain(Target, Protocol):
     @property
     def warming_up(self) -> bool: ...
 
-    @property
-    def start_given(self) -> bool:
-        """Whether the user chose the start. If not, `init` may move to a better one."""
-
 
 class Problem(Target, Protocol):
     """The target of a whole run. Its random streams start afresh in each round."""
 
     @property
     def seed(self) -> int: ...
-
-    @property
-    def start_given(self) -> bool: ...
-
-    def start(self, index: int = 0) -> Point:
-        """A point of finite density, or a `FitError` that explains why none was found.
-
-        It is the user's start (the one at `index`, cyclically, if they gave a list), with what
-        that leaves out drawn from the prior, or else from near the model's defaults.
-        """
 
     def map(
         self, function: Callable[[Target, Item], Result], items: Iterable[Item]

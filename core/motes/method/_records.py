@@ -4,12 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
 
 from motes.protocols import Floats
-
-if TYPE_CHECKING:
-    import xarray
 
 RECORD_TYPES: dict[str, type[Record]] = {}
 
@@ -57,23 +53,47 @@ class State(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Draws:
-    """What a Bayesian `Method` found: equally weighted draws."""
+class _Findings:
+    """Every `x` below is on the unbounded scale, along its last axis."""
 
-    x: Floats  # (chain, draw, space.size), on the unbounded scale
-    stats: Mapping[str, Floats] = field(default_factory=dict)  # each (chain, draw)
-    log_evidence: float | None = None
-    info: Mapping[str, Any] = field(default_factory=dict)  # what JSON can hold; saved with the fit
-    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # plain facts about the run
+    warnings: tuple[str, ...] = ()  # reasons for doubt, each with what to change
 
 
 @dataclass(frozen=True, kw_only=True)
-class Maximum:
-    """What a maximum-likelihood `Method` found."""
+class Draws(_Findings):
+    """Equally weighted draws from a posterior. `fit` makes a `Fit` of them."""
 
-    x: Floats  # (space.size,), on the unbounded scale
+    x: Floats  # (chain, draw, cell)
+    stats: Mapping[str, Floats] = field(default_factory=dict)  # each (chain, draw)
+    evidence: tuple[float, float] | None = None  # its log, and the standard error of that or NaN
+    markov: bool = False  # whether the draws are in order, so that R-hat and ESS mean something
+
+
+@dataclass(frozen=True, kw_only=True)
+class Maximum(_Findings):
+    """The best point of one or more searches. `fit` makes an `Estimate` of it."""
+
+    x: Floats
     log_likelihood: float
     standard_error: float = 0.0  # of `log_likelihood`
-    tables: Mapping[str, xarray.Dataset] = field(default_factory=dict)  # such as "trace"
-    info: Mapping[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    starts: Floats | None = None  # (start, cell): where each search ended
+    start_stats: Mapping[str, Floats] = field(default_factory=dict)  # each (start,)
+    trace: Floats | None = None  # (start, iteration, cell), padded with NaN
+    trace_stats: Mapping[str, Floats] = field(default_factory=dict)  # each (start, iteration)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curve(_Findings):
+    """The highest likelihood along one cell of `x`. `fit` makes a `Profile` of it."""
+
+    cell: int
+    x: Floats  # (point, cell)
+    log_likelihoods: Floats  # (point,)
+    standard_errors: Floats
+    grid: Floats  # this and the rest are on the natural scale
+    smooth: Floats  # the smoothed log-likelihood along `grid`
+    estimate: float
+    interval: tuple[float, float]
+    level: float
+    drop: float  # how far below the top of the curve the interval ends
