@@ -8,8 +8,13 @@ range, even in the branch of a `select` that is not taken, so a backend may eval
 from __future__ import annotations
 
 import enum
+import math
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, cast
+
+import numpy as np
+
+from motes.ir.operations import OPERATIONS
 
 Space = Literal["shared", "state", "local", "segment", "data", "result"]
 """Where a variable lives.
@@ -79,6 +84,8 @@ class Affine:
 
 @dataclass(frozen=True, slots=True)
 class _Node:
+    """Arithmetic, order and `&`, `|`, `~` build expressions; `==` compares them."""
+
     stage: Stage = field(init=False, compare=False, repr=False)
 
     @property
@@ -87,6 +94,54 @@ class _Node:
 
     def _set_stage(self, *stages: Stage) -> None:
         object.__setattr__(self, "stage", max(stages, default=Stage.CONSTANT))
+
+    def __add__(self, other: Expr | float) -> Expr:
+        return apply("add", self, other)
+
+    def __radd__(self, other: float) -> Expr:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Expr | float) -> Expr:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: float) -> Expr:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        return apply("mul", self, other)
+
+    def __rmul__(self, other: float) -> Expr:
+        return apply("mul", other, self)
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return apply("div", other, self)
+
+    def __lt__(self, other: Expr | float) -> Expr:
+        return apply("lt", self, other)
+
+    def __le__(self, other: Expr | float) -> Expr:
+        return apply("le", self, other)
+
+    def __gt__(self, other: Expr | float) -> Expr:
+        return apply("lt", other, self)
+
+    def __ge__(self, other: Expr | float) -> Expr:
+        return apply("le", other, self)
+
+    def __and__(self, other: Expr | float) -> Expr:
+        return apply("and", self, other)
+
+    def __or__(self, other: Expr | float) -> Expr:
+        return apply("or", self, other)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+    def __invert__(self) -> Expr:
+        return apply("not", self)
 
 
 @dataclass(frozen=True, slots=True)
@@ -168,3 +223,38 @@ class External(_Node):
 
 
 Expr = Const | Count | Clock | Load | Search | Op | External
+
+
+def apply(name: str, *operands: _Node | float) -> Expr:
+    """The operation `name`, worked out now if it can be, and otherwise simplified."""
+    args = tuple([cast(Expr, x) if isinstance(x, _Node) else Const(float(x)) for x in operands])
+    known = [np.float64(arg.value) for arg in args if isinstance(arg, Const)]
+    if len(known) < len(args) or name in ("and", "or"):
+        return _simplified(name, args) or Op(name, args)
+    with np.errstate(all="ignore"):
+        value = OPERATIONS[name].evaluate(*known)
+    return Const(bool(value) if OPERATIONS[name].is_condition else float(value))
+
+
+def _simplified(name: str, args: tuple[Expr, ...]) -> Expr | None:
+    match name, *args:
+        case "select", Const(holds), if_true, if_false:
+            return if_true if holds else if_false
+        case ("and" | "or", Const(holds), other) | ("and" | "or", other, Const(holds)):
+            return other if holds == (name == "and") else Const(bool(holds))
+        case ("add" | "sub", x, Const(0)) | ("add", Const(0), x):
+            return x
+        case ("mul" | "div" | "pow", x, Const(1)) | ("mul", Const(1), x):
+            return x
+        case ("neg", Op("neg", (x,))) | ("not", Op("not", (x,))) | ("log", Op("exp", (x,))):
+            return x
+        case "ne", Op("select", (condition, Const(1), Const(0))), Const(0):
+            return condition
+        case "pow", x, Const(2):
+            return x * x
+        case "div", x, Const(by) if math.frexp(by)[0] == 0.5 and 1e-300 < by < 1e300:
+            return x * (1 / by)
+        case "sub", Const(1), Op("exp", (x,)):
+            # The chance of an event in a short step: this form keeps its digits.
+            return -apply("expm1", x)
+    return None

@@ -72,7 +72,9 @@ def _placed_variables(program: Program) -> list[Var]:
                 for node in subexpressions(operand):
                     if isinstance(node, Load | Search):
                         found.add(node.var if isinstance(node, Load) else node.knots)
-    return sorted((v for v in found if v.space != "local"), key=lambda v: (v.space, v.start, v.name))
+    return sorted(
+        (v for v in found if v.space != "local"), key=lambda v: (v.space, v.start, v.name)
+    )
 
 
 def program_text(program: Program) -> str:

@@ -1,0 +1,1 @@
+"""From a `Definition`, and the sizes that its parameters give, to a `Program`."""

@@ -1,0 +1,1 @@
+"""Running programs: systems, simulations, filters and likelihoods."""
