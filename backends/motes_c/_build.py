@@ -1,0 +1,98 @@
+"""From generated source to a loaded library. The runtime is compiled once, and linked into each."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import cffi
+
+from motes.errors import BackendError
+from motes_c._cache import cached, digest
+from motes_c._toolchain import RUNTIME, CompilerFailed, Toolchain, find_toolchain
+
+_GUESSWORK = "counts.c"  # the one file whose results are checked, and so may round as it likes
+_LARGE_SOURCE = 100_000  # characters, past which a fuller optimisation is not worth its wait
+
+ffi = cffi.FFI()
+ffi.cdef((RUNTIME / "job.h").read_text())
+
+
+def load_library(source: str, included: str) -> Any:
+    """`included` is a second source file, with the user's own functions, or is empty."""
+    toolchain = find_toolchain()
+    key = digest(toolchain.identity, _runtime_digest(), source, included)
+    try:
+        path = cached(f"model-{key}", functools.partial(_build_model, toolchain, source, included))
+        return ffi.dlopen(os.fspath(path))
+    except CompilerFailed as fault:
+        raise BackendError(
+            f"The C compiler failed on code that motes wrote: {_first_errors(fault)}",
+            hint='Please report this. Meanwhile, backend="numba" gives the same answers.',
+        ) from None
+    except OSError as fault:
+        raise BackendError(
+            f"The compiled model could not be written or loaded: {fault}",
+            hint="Check that the included C defines all that it calls."
+            if included and "symbol" in str(fault)
+            else "Set MOTES_CACHE_DIR to a folder that has room, and from which code may be run.",
+        ) from None
+
+
+def _first_errors(fault: CompilerFailed) -> str:
+    lines = str(fault).splitlines()
+    errors = [line for line in lines if "error" in line or "undefined" in line]
+    return "".join(f"\n  {line}" for line in (errors or lines)[:5])
+
+
+@functools.cache
+def _runtime_digest() -> str:
+    # This file is among them, since it holds flags.
+    return digest(*(file.read_bytes() for file in [*sorted(RUNTIME.glob("*.[ch]")), Path(__file__)]))
+
+
+def _in_parallel(tasks: list[Callable[[], None]]) -> None:
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        for future in [pool.submit(task) for task in tasks]:
+            future.result()
+
+
+def _build_runtime(toolchain: Toolchain, folder: Path) -> Path:
+    def compile_one(file: Path) -> None:
+        fusing = ["-ffp-contract=fast"] if file.name == _GUESSWORK else []
+        toolchain.run(folder, "-O2", "-ftree-vectorize", *fusing, "-c", file)
+
+    files = sorted(RUNTIME.glob("*.c"))
+    _in_parallel([functools.partial(compile_one, file) for file in files])
+    objects = [file.with_suffix(".o").name for file in files]
+    linker = Toolchain(tuple(word for word in toolchain.command if word != "-fopenmp"))
+    linker.run(folder, "-r", "-nostdlib", *objects, "-o", "runtime.o")
+    return folder / "runtime.o"
+
+
+def _compile_included(toolchain: Toolchain, included: str, folder: Path) -> None:
+    (folder / "included.c").write_text(included, encoding="utf-8", errors="replace")
+    try:
+        toolchain.run(folder, "-O2", "-Werror=implicit-function-declaration", "-c", "included.c")
+    except CompilerFailed as fault:
+        raise BackendError(
+            f"The C code that the model includes does not compile: {_first_errors(fault)}",
+            hint="Each function that the model calls must take doubles and return a double.",
+        ) from None
+
+
+def _build_model(toolchain: Toolchain, source: str, included: str, folder: Path) -> Path:
+    key = f"runtime-{digest(toolchain.identity, _runtime_digest())}"
+    objects = [cached(key, functools.partial(_build_runtime, toolchain), slow=True)]
+    if included:
+        _compile_included(toolchain, included, folder)
+        objects.append(folder / "included.o")
+    (folder / "model.c").write_text(source)
+    level = "-O1" if len(source) > _LARGE_SOURCE else "-O2"
+    toolchain.run(folder, level, "-w", "-shared", "model.c", *objects, "-o", "model.so", "-lm")
+    return folder / "model.so"

@@ -1,0 +1,112 @@
+"""Handing jobs to a compiled model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from motes.backend import Failure, Job, thread_limit
+from motes.errors import BackendError
+from motes.ir import Program
+from motes_c._build import ffi, load_library
+from motes_c._cost import kernel_cost
+from motes_c._source import included_source, model_source, report_names
+
+_FAILED = 1  # as in job.h
+_MOST_FILTERED = 2**31 - 2**10  # ancestors are 32-bit numbers
+_C_TYPES = {"f": "double[]", "i": "int64_t[]", "u": "uint64_t[]"}
+
+
+class CEngine:
+    """A program has up to two libraries, each built when first needed: for tiles of `width`
+    particles (by default, what suits its size), and for one particle at a time."""
+
+    def __init__(self, program: Program, *, home_process: int, width: int | None = None) -> None:
+        self._program, self._home_process, self._width = program, home_process, width
+        self._libraries: dict[int | None, Any] = {}
+        self._costs: dict[str, float] = {}
+        self._included = included_source(program)
+        if self._included:
+            self._library(alone=program.continuous)  # its faults are the user's: tell them now
+
+    @property
+    def can_filter(self) -> bool:
+        return not self._program.continuous
+
+    def bind(self, job: Job) -> Callable[[], Failure | None]:
+        n_particles = job.streams.shape[1]
+        if job.weighing and n_particles > _MOST_FILTERED:
+            raise BackendError(f"The C backend filters at most {_MOST_FILTERED:,} particles.")
+        entry = self._library(alone=self._program.continuous or n_particles == 1).motes_run
+        buffers = {name: _buffer(array) for name, array in _arrays(job).items()}
+        native = ffi.new("Job *", self._numbers(job) | buffers)
+
+        def run(_kept_alive: object = (self, buffers)) -> Failure | None:
+            status = entry(native)
+            if not status:
+                return None
+            if status != _FAILED:
+                raise MemoryError(f"There is no memory left to run {n_particles:,} particles.")
+            found = native.failure
+            values = tuple(found.values[0 : found.n_values])
+            return Failure(found.site, found.particle, found.segment, found.clock, values)
+
+        return run
+
+    def _library(self, *, alone: bool) -> Any:
+        width = 1 if alone else self._width
+        if width not in self._libraries:
+            source = model_source(self._program, width=width)
+            self._libraries[width] = load_library(source, self._included)
+        return self._libraries[width]
+
+    def _cost(self, kernel: str) -> float:
+        if kernel not in self._costs:
+            self._costs[kernel] = kernel_cost(self._program, kernel)
+        return self._costs[kernel]
+
+    def _numbers(self, job: Job) -> dict[str, Any]:
+        reports = report_names(self._program)
+        report = "compare" if job.weighing else job.report
+        numbers: dict[str, Any] = {
+            "n_particles": job.streams.shape[1],
+            "n_segments": job.segments.shape[0],
+            "n_columns": job.segments.shape[1],
+            "n_data": job.data.shape[1],
+            "n_cells": len(job.cells),
+            "report": reports.index(report) if report in reports else len(reports),
+            "setup": job.setup,
+            "initial": job.initial,
+            "max_threads": job.n_threads or thread_limit(),
+            "home_process": self._home_process,
+        }
+        if job.n_threads is None and numbers["max_threads"] > 1:
+            numbers["step_cost"] = self._cost("deriv" if self._program.continuous else "update")
+            numbers["report_cost"] = self._cost(report) if report in reports else 0
+        if solver := job.solver:
+            numbers |= {"rtol": solver.rtol, "atol": solver.atol}
+            numbers["max_steps"] = min(solver.max_steps, 2**60)
+            numbers["n_entries"] = solver.history.shape[1]
+        if job.weighing:
+            numbers["threshold"] = job.weighing.threshold
+        return numbers
+
+
+def _arrays(job: Job) -> dict[str, NDArray[Any]]:
+    names = ("shared", "state", "streams", "segments", "data", "cells", "out", "stop")
+    arrays = {name: getattr(job, name) for name in names}
+    if solver := job.solver:
+        arrays |= {"history": solver.history, "n_history": solver.n_history}
+    if weighing := job.weighing:
+        arrays |= {n: getattr(weighing, n) for n in ("log_weights", "terms", "ess", "n_invalid")}
+        arrays["resampling_stream"] = weighing.stream
+    return arrays
+
+
+def _buffer(array: NDArray[np.generic]) -> Any:
+    if array.itemsize != 8 or not array.flags.c_contiguous:
+        raise BackendError("The arrays of a job must be C-contiguous, with 8-byte cells.")
+    return ffi.from_buffer(_C_TYPES[array.dtype.kind], array.data)

@@ -1,0 +1,152 @@
+"""A kernel as C functions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from motes import ir
+from motes_c._expressions import Printer, bare
+from motes_c._schedule import Block, RowCall, Step, all_steps, evaluated, reads, schedule, written
+from motes_c._storage import allocate
+
+# A compiler's time grows faster than the size of a function, so long kernels are cut into parts.
+_NODES_IN_A_PART = 1200
+
+
+def _size(step: Step) -> int:
+    operands = [operand for inner in all_steps([step]) for operand in evaluated(inner)]
+    return sum(4 + sum(1 for _ in ir.subexpressions(operand)) for operand in operands)
+
+
+def _pieces(body: Iterable[Step]) -> Iterator[tuple[Step, int]]:
+    """The steps with their sizes, a long sweep being cut into shorter ones."""
+    for step in body:
+        size = _size(step)
+        if isinstance(step, Block) and not step.head and size > _NODES_IN_A_PART:
+            yield from ((Block(None, tuple(part)), _NODES_IN_A_PART) for part in _parts(step.body))
+        else:
+            yield step, size
+
+
+def _parts(body: Iterable[Step]) -> list[list[Step]]:
+    parts: list[list[Step]] = [[]]
+    total = 0
+    for step, size in _pieces(body):
+        if total and total + size > _NODES_IN_A_PART:
+            parts.append([])
+            total = 0
+        parts[-1].append(step)
+        total += size
+    return parts
+
+
+def _indented(lines: Iterable[str]) -> Iterator[str]:
+    return (f"  {line}" for line in lines)
+
+
+class KernelWriter:
+    """`storage` says how much scratch the functions need."""
+
+    def __init__(self, name: str, kernel: ir.Kernel, *, tiled: bool) -> None:
+        self._name = name
+        self._parts = _parts(schedule(kernel, tiled=tiled))
+        self.storage = allocate(self._parts, tiled=tiled)
+        self._printer = Printer(tiled, self.storage.registers)
+        self._declared: set[ir.Var] = set()
+        self._line = 0
+
+    def lines(self) -> Iterator[str]:
+        self._declared.clear()
+        if not self._parts[0]:
+            yield f"static int {self._name}(Tile *tile) {{ return 0; }}"
+            return
+        names = [f"{self._name}_part{number}" for number in range(1, len(self._parts) + 1)]
+        for name, body in zip(names, self._parts, strict=True):
+            yield f"{'APART' if len(names) > 1 else 'static'} int {name}(SPACES) {{"
+            yield from _indented([*self._pointers(body), *self._steps(body, False), "return 0;"])
+            yield "}\n"
+        calls = " ||\n         ".join(f"{name}(SPACES_OF(tile))" for name in names)
+        yield f"static int {self._name}(Tile *tile) {{\n  return {calls};\n}}"
+
+    def _pointers(self, body: Sequence[Step]) -> Iterator[str]:
+        used = (var for step in all_steps(body) for var in (*reads(step), written(step)) if var)
+        for var in dict.fromkeys(used):
+            if var in self.storage.registers:
+                continue
+            space, start = str(var.space), var.start
+            if space == "local":
+                space, start = "varying" if var.varies else "uniform", self.storage.cells[var]
+            if not self._printer.is_vector(var):
+                constant = "const " * (space in ("segment", "data"))
+                yield f"{constant}double *{var.name} = {space} + {start};"
+            elif var.size == 1:
+                yield f"real *{var.name} = {space}[{start}];"
+            else:
+                yield f"row *{var.name} = {space} + {start};"
+        yield "const double clock = tile->clock;"
+        if self._printer.tiled:
+            yield "const int n_vectors = tile->n_vectors;"
+            yield "int failed = 0;"
+
+    def _steps(self, body: Iterable[Step], in_sweep: bool) -> Iterator[str]:
+        for step in body:
+            if isinstance(step, Block):
+                yield from self._block(step, in_sweep)
+                continue
+            first, *rest = self._statement(step, in_sweep)
+            yield f"{first} /* line {step.line} */" if step.line not in (0, self._line) else first
+            yield from rest
+            self._line = step.line
+
+    def _block(self, block: Block, in_sweep: bool) -> Iterator[str]:
+        match block.head:
+            case None:
+                yield "EACH_VECTOR {"
+            case ir.If(condition):
+                yield f"if ({bare(self._printer.text(condition))}) {{"
+            case ir.For(i, start, stop, _, False):
+                yield f"for (i64 {i} = {start}; {i} < {stop}; {i}++) {{"
+            case ir.For(i, start, stop):
+                yield f"for (i64 {i} = {stop + -1}; {i} >= {start}; {i}--) {{"
+        yield from _indented(self._steps(block.body, in_sweep or not block.head))
+        yield "}"
+        if not block.head and any(isinstance(step, ir.Check) for step in block.body):
+            yield "if (failed) return 1;"
+
+    def _statement(
+        self, step: ir.Store | ir.Check | ir.Draw | ir.Recall | RowCall, in_sweep: bool
+    ) -> Iterator[str]:
+        printer = self._printer
+        operand = printer.vector if in_sweep else printer.text
+        match step:
+            case ir.Store(cell, value) if cell.shift and printer.is_scattered(cell):
+                shift, text = bare(operand(cell.shift)), bare(operand(value))
+                yield f"scatter_rows({printer.row(cell)} + v, WIDTH, {shift}, {text});"
+            case ir.Store(cell, value):
+                yield f"{self._target(cell)} = {bare(operand(value))};"
+            case ir.Draw(var, primitive, args):
+                listed = ", ".join(["tile", *(bare(operand(arg)) for arg in args)])
+                yield f"{self._target(ir.Load(var))} = motes_{primitive}({listed});"
+            case RowCall(name, out, rows, is_draw):
+                listed = ", ".join(map(printer.row, (out, *rows)))
+                yield f"motes_{name}_row({'tile' if is_draw else 'n_vectors'}, {listed});"
+            case ir.Recall(var, time):
+                if var in self.storage.registers and var not in self._declared:
+                    yield f"{self._target(ir.Load(var))};"
+                yield f"if (motes_recall(tile, {printer.address(var)}, {operand(time)})) return 1;"
+            case ir.Check(condition, site, values):
+                listed = ", ".join([bare(operand(value)) for value in values] or [operand(_ZERO)])
+                macro = "CHECK_LANES" if in_sweep else "CHECK"
+                yield f"{macro}({bare(operand(condition))},"
+                yield f"{' ' * len(macro)} {site}, {len(values)}, {listed});"
+
+    def _target(self, cell: ir.Load) -> str:
+        """The cell, declared if it is a register that is written for the first time."""
+        var, text = cell.var, self._printer.text(cell)
+        if var not in self.storage.registers or var in self._declared:
+            return text
+        self._declared.add(var)
+        return f"{'real' if self._printer.is_vector(var) else 'double'} {text}"
+
+
+_ZERO = ir.Const(0.0)

@@ -1,0 +1,209 @@
+"""Arranging a kernel, which is written for one particle, to run on a tile of them.
+
+Draws and costly functions become calls that each take a whole row of the tile. The arithmetic
+between them is gathered into sweeps: loops over the tile's vectors, within which values can stay in
+registers. What is alike in all particles is done once, ahead of the sweep that needs it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from motes import ir
+from motes_c._expressions import ROW_FUNCTIONS, is_call
+
+
+@dataclass(frozen=True, slots=True)
+class RowCall:
+    """`out = name(*args)` for the whole tile, where `name` is a function or a draw."""
+
+    name: str
+    out: ir.Load
+    args: tuple[ir.Load, ...]
+    is_draw: bool
+    line: int
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """A loop or branch, whose own `body` is replaced; or, with no `head`, a sweep."""
+
+    head: ir.For | ir.If | None
+    body: tuple[Step, ...]
+
+
+Step = ir.Store | ir.Check | ir.Draw | ir.Recall | RowCall | Block
+
+
+def schedule(kernel: ir.Kernel, *, tiled: bool) -> tuple[Step, ...]:
+    return _Tiler(itertools.count(1)).arrange(kernel.body) if tiled else _as_written(kernel.body)
+
+
+def _as_written(body: Iterable[ir.Statement]) -> tuple[Step, ...]:
+    return tuple(Block(s, _as_written(s.body)) if isinstance(s, ir.For | ir.If) else s for s in body)
+
+
+def evaluated(step: Step) -> tuple[ir.Expr, ...]:
+    """The expressions that a step itself evaluates, leaving out its body."""
+    if isinstance(step, RowCall):
+        return (*step.args, *ir.children(step.out))
+    if isinstance(step, Block):
+        return ir.operands(step.head) if step.head else ()
+    return ir.operands(step)
+
+
+def reads(step: Step) -> Iterator[ir.Var]:
+    for operand in evaluated(step):
+        for node in ir.subexpressions(operand):
+            if isinstance(node, ir.Load):
+                yield node.var
+            elif isinstance(node, ir.Search):
+                yield node.knots
+
+
+def written(step: Step) -> ir.Var | None:
+    match step:
+        case ir.Store(ir.Load(var)) | RowCall(out=ir.Load(var)) | ir.Draw(var) | ir.Recall(var):
+            return var
+    return None
+
+
+def all_steps(body: Iterable[Step]) -> Iterator[Step]:
+    for step in body:
+        yield step
+        if isinstance(step, Block):
+            yield from all_steps(step.body)
+
+
+def _is_row(expr: ir.Expr) -> bool:
+    return isinstance(expr, ir.Load) and expr.var.varies and not (expr.shift and expr.shift.varies)
+
+
+def _is_row_function(expr: ir.Expr) -> bool:
+    return isinstance(expr, ir.Op) and expr.varies and expr.name in ROW_FUNCTIONS and is_call(expr)
+
+
+def _is_slow(expr: ir.Expr) -> bool:
+    nodes = ir.subexpressions(expr)
+    return any(is_call(node) or (isinstance(node, ir.Op) and node.name == "div") for node in nodes)
+
+
+def _reduction(loop: ir.For, body: tuple[Step, ...]) -> Block | None:
+    """The loop as part of a sweep, if it only adds up scalars, which then stay in registers."""
+    match body:
+        case (Block(None, inner),):
+            for step in all_steps(inner):
+                var = written(step)
+                if isinstance(step, ir.Check) or (var and (var.size > 1 or var.space != "local")):
+                    return None
+            return Block(loop, inner)
+    return None
+
+
+class _Tiler:
+    """Arranges one body."""
+
+    def __init__(self, numbers: Iterator[int]) -> None:
+        self._numbers = numbers
+        self._done: list[Step] = []
+        self._sweep: list[Step] = []
+        self._sweep_reads: set[ir.Var] = set()
+        self._line = 0
+
+    def arrange(self, body: Iterable[ir.Statement]) -> tuple[Step, ...]:
+        for statement in body:
+            if isinstance(statement, ir.For | ir.If):
+                self._block(statement)
+            else:
+                self._line = statement.line
+                self._statement(statement)
+        self._end_sweep()
+        return tuple(self._done)
+
+    def _block(self, head: ir.For | ir.If) -> None:
+        body = _Tiler(self._numbers).arrange(head.body)
+        if isinstance(head, ir.For) and (reduction := _reduction(head, body)):
+            self._in_sweep(reduction)
+        else:
+            self._after_sweep(Block(head, body))
+
+    def _statement(self, statement: ir.Store | ir.Check | ir.Draw | ir.Recall) -> None:
+        match statement:
+            case ir.Draw(var, primitive, args):
+                rows = tuple(self._as_row(arg, apart_from=var) for arg in args)
+                self._after_sweep(RowCall(primitive, ir.Load(var), rows, True, self._line))
+            case ir.Store(cell, ir.Op() as value) if _is_row(cell) and _is_row_function(value):
+                self._row_call(value, cell)
+            case ir.Store(cell, value) if cell.var.varies:
+                self._in_sweep(dataclasses.replace(statement, value=self._simplified(value)))
+            case ir.Store(cell):
+                self._before_sweep(statement, cell.var)
+            case ir.Check(condition) if any(e.varies for e in ir.operands(statement)):
+                self._in_sweep(dataclasses.replace(statement, condition=self._simplified(condition)))
+            case _:
+                self._after_sweep(statement)
+
+    def _in_sweep(self, step: Step) -> None:
+        self._sweep.append(step)
+        for inner in all_steps([step]):
+            self._sweep_reads.update(reads(inner))
+
+    def _before_sweep(self, step: Step, target: ir.Var) -> None:
+        if target in self._sweep_reads:
+            self._end_sweep()
+        self._done.append(step)
+
+    def _after_sweep(self, step: Step) -> None:
+        self._end_sweep()
+        self._done.append(step)
+
+    def _end_sweep(self) -> None:
+        if self._sweep:
+            self._done.append(Block(None, tuple(self._sweep)))
+        self._sweep, self._sweep_reads = [], set()
+
+    def _temporary(self, stage: ir.Stage) -> ir.Load:
+        return ir.Load(ir.Var(f"t{next(self._numbers)}", "local", stage))
+
+    def _stored(self, value: ir.Expr) -> ir.Load:
+        cell = self._temporary(ir.Stage.VARYING)
+        self._in_sweep(ir.Store(cell, value, self._line))
+        return cell
+
+    def _as_row(self, expr: ir.Expr, apart_from: ir.Var | None = None) -> ir.Load:
+        simple = self._simplified(expr)
+        if isinstance(simple, ir.Load) and _is_row(simple) and simple.var != apart_from:
+            return simple
+        return self._stored(simple)
+
+    def _row_call(self, call: ir.Op, out: ir.Load) -> ir.Load:
+        rows = tuple(map(self._as_row, call.args))
+        self._after_sweep(RowCall(call.name, out, rows, False, self._line))
+        return out
+
+    def _simplified(self, expr: ir.Expr) -> ir.Expr:
+        """`expr`, with its calls and its slow uniform parts worked out beforehand."""
+        if not expr.varies and not ir.is_condition(expr):
+            if not _is_slow(expr):
+                return expr
+            cell = self._temporary(ir.Stage.UNIFORM)
+            self._before_sweep(ir.Store(cell, expr, self._line), cell.var)
+            return cell
+        if isinstance(expr, ir.Op) and _is_row_function(expr):
+            return self._row_call(expr, self._temporary(ir.Stage.VARYING))
+        parts = [self._simplified(child) for child in ir.children(expr)]
+        if is_call(expr):  # made lane by lane, so its arguments are worked out once, first
+            parts = [self._as_row(part) if part.varies else part for part in parts]
+        match expr:
+            case ir.Op(name):
+                return ir.Op(name, tuple(parts))
+            case ir.External(name):
+                return ir.External(name, tuple(parts))
+            case ir.Search(knots):
+                return ir.Search(knots, parts[0])
+            case ir.Load(var, at) if parts:
+                return ir.Load(var, at, parts[0])
+        return expr

@@ -1,0 +1,102 @@
+/* Portable vectors, as wide as this processor's registers. Each lane holds one particle.
+ *
+ * Only the compiler's own vector extensions are used, and no system header, so that a model
+ * compiles quickly. Where a helper has two forms, they give the same bits. */
+#pragma once
+
+#ifndef VECTOR_BYTES
+#if defined(__AVX512DQ__)
+#define VECTOR_BYTES 64
+#elif defined(__AVX2__)
+#define VECTOR_BYTES 32
+#else
+#define VECTOR_BYTES 16
+#endif
+#endif
+
+#if defined(__AVX2__) && VECTOR_BYTES == 32
+#define HAS_AVX2 1
+#elif defined(__AVX512DQ__) && VECTOR_BYTES == 64
+#define HAS_AVX512 1
+#endif
+
+#define LANES (VECTOR_BYTES / 8)
+#define BUNDLE 16    /* every row of a tile has room for a whole number of bundles of particles */
+#define MAX_WIDTH 64 /* the most particles in a tile */
+#define MAX_VECTORS (MAX_WIDTH / LANES)
+
+#define INLINE static inline __attribute__((always_inline))
+#define RARELY(condition) __builtin_expect(!!(condition), 0)
+#define INF __builtin_inf()
+#define NOT_A_NUMBER __builtin_nan("")
+
+typedef __INT64_TYPE__ i64;
+typedef __UINT64_TYPE__ u64;
+typedef double real __attribute__((vector_size(VECTOR_BYTES)));
+typedef u64 word __attribute__((vector_size(VECTOR_BYTES)));
+typedef i64 mask __attribute__((vector_size(VECTOR_BYTES))); /* all ones where true */
+
+#define EACH_LANE for (int lane = 0; lane < LANES; lane++)
+#define BY_LANE(value) ({ real lanes = {0}; EACH_LANE lanes[lane] = (value); lanes; })
+
+INLINE real splat(double x) { return x - (real){0}; }
+INLINE mask everywhere(int condition) { return (mask){0} - (condition != 0); }
+INLINE real keep(mask where, real x) { return (real)(where & (mask)x); }
+INLINE real magnitude(real x) { return (real)((word)x & 0x7fffffffffffffff); }
+INLINE real with_sign_of(real sign, real x) {
+  return (real)((word)x ^ ((word)sign & 0x8000000000000000));
+}
+
+INLINE real choose(mask where, real yes, real no) {
+#ifdef HAS_AVX2
+  return __builtin_ia32_blendvpd256(no, yes, (real)where);
+#else
+  return (real)((where & (mask)yes) | (~where & (mask)no));
+#endif
+}
+
+INLINE int any(mask where) {
+#if defined(HAS_AVX2)
+  return __builtin_ia32_movmskpd256((real)where) != 0;
+#elif defined(HAS_AVX512)
+  typedef long long quads __attribute__((vector_size(64)));
+  return __builtin_ia32_cvtq2mask512((quads)where) != 0;
+#else
+  i64 found = 0;
+  EACH_LANE found |= where[lane];
+  return found != 0;
+#endif
+}
+
+INLINE int all(mask where) {
+#ifdef HAS_AVX2
+  return __builtin_ia32_movmskpd256((real)where) == 15;
+#else
+  return !any(~where);
+#endif
+}
+
+#ifdef HAS_AVX2
+INLINE real lanes_sqrt(real x) { return __builtin_ia32_sqrtpd256(x); }
+INLINE real lanes_floor(real x) { return __builtin_ia32_roundpd256(x, 9); }
+INLINE real lanes_ceil(real x) { return __builtin_ia32_roundpd256(x, 10); }
+INLINE real lanes_trunc(real x) { return __builtin_ia32_roundpd256(x, 11); }
+INLINE real greater(real a, real b) { return __builtin_ia32_maxpd256(a, b); }
+INLINE real lesser(real a, real b) { return __builtin_ia32_minpd256(a, b); }
+#else
+INLINE real lanes_sqrt(real x) { return BY_LANE(__builtin_sqrt(x[lane])); }
+INLINE real lanes_floor(real x) { return BY_LANE(__builtin_floor(x[lane])); }
+INLINE real lanes_ceil(real x) { return BY_LANE(__builtin_ceil(x[lane])); }
+INLINE real lanes_trunc(real x) { return BY_LANE(__builtin_trunc(x[lane])); }
+/* These two give `b` if either is NaN. */
+INLINE real greater(real a, real b) { return choose(a > b, a, b); }
+INLINE real lesser(real a, real b) { return choose(a < b, a, b); }
+#endif
+
+/* Access to arrays of particles, which need not be aligned as vectors are. */
+INLINE real read_lanes(const void *from) {
+  real x;
+  __builtin_memcpy(&x, from, sizeof x);
+  return x;
+}
+INLINE void write_lanes(void *to, real x) { __builtin_memcpy(to, &x, sizeof x); }

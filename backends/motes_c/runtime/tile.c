@@ -1,0 +1,136 @@
+/* One tile of particles: fetching it, running kernels on it, and putting it back. */
+#include "worker.h"
+
+/* Lanes past the last particle copy it, so they can neither fail nor hang unless it does. */
+INLINE void fetch_row(real *to, int stride, const void *from, int count) {
+  int whole = count / LANES;
+  for (int v = 0; v < whole; v++) to[v * stride] = read_lanes((const u64 *)from + v * LANES);
+  if (count % LANES == 0) return;
+  word rest = {0};
+  EACH_LANE {
+    u64 bits;
+    __builtin_memcpy(&bits, (const u64 *)from + smaller(whole * LANES + lane, count - 1), 8);
+    rest[lane] = bits;
+  }
+  to[whole * stride] = (real)rest;
+}
+
+INLINE void put_row(void *to, const real *from, int stride, int count) {
+  int whole = count / LANES;
+  for (int v = 0; v < whole; v++) write_lanes((u64 *)to + v * LANES, from[v * stride]);
+  for (int lane = 0; lane < count % LANES; lane++)
+    __builtin_memcpy((u64 *)to + whole * LANES + lane, (const u64 *)&from[whole * stride] + lane, 8);
+}
+
+/* `ancestors`, if given, says whose state each slot takes, and is padded to a whole vector. */
+void motes_load_tile(Worker *worker, i64 first, int count, const double *state,
+                     const int32_t *ancestors) {
+  Tile *tile = &worker->tile;
+  const i64 n = worker->job->n_particles, width = motes_model.width, n_rows = motes_model.n_state;
+  const int n_vectors = (int)parts(count, LANES);
+  tile->first = first;
+  tile->count = count;
+  tile->n_vectors = n_vectors;
+  for (int i = 0; i < 4; i++)
+    fetch_row((real *)&tile->streams[0][i], 4, worker->job->streams + i * n + first, count);
+  for (i64 row = 0; row < n_rows; row++) {
+    const double *from = state + row * n;
+    double *to = tile->state + row * width;
+    if (width == 1) *to = from[ancestors ? *ancestors : first];
+    else if (!ancestors) fetch_row((real *)to, 1, from + first, count);
+    else for (int v = 0; v < n_vectors; v++)
+      ((real *)to)[v] = BY_LANE(from[ancestors[v * LANES + lane]]);
+  }
+}
+
+INLINE void put_cells(double *to, const double *row, int count) {
+  if (count == 1) *to = *row;
+  else put_row(to, (const real *)row, 1, count);
+}
+
+void motes_store_tile(const Worker *worker, double *state) {
+  const Tile *tile = &worker->tile;
+  const i64 n = worker->job->n_particles, first = tile->first;
+  const int count = tile->count;
+  for (int i = 0; i < 4; i++)
+    put_row(worker->job->streams + i * n + first, (const real *)&tile->streams[0][i], 4, count);
+  for (i64 row = 0; row < motes_model.n_state; row++)
+    put_cells(state + row * n + first, tile->state + row * motes_model.width, count);
+}
+
+static int record(Worker *worker, Failure failure) {
+  failure.segment = worker->segment;
+  if (!worker->failed || precedes(&failure, &worker->failure)) worker->failure = failure;
+  worker->failed = 1;
+  _Atomic i64 *earliest = &worker->team->failed_segment;
+  i64 known = atomic_load(earliest);
+  while (failure.segment < known && !atomic_compare_exchange_weak(earliest, &known, failure.segment))
+    continue;
+  return 1;
+}
+
+int motes_fault(Worker *worker, int fault, double time) {
+  return record(worker, (Failure){.site = fault, .particle = worker->tile.first, .clock = time});
+}
+
+int motes_fail(Tile *tile, int site, int n_values, const double *values) {
+  Failure failure = {site, tile->first, .n_values = n_values, .clock = tile->clock};
+  for (int i = 0; i < n_values; i++) failure.values[i] = values[i];
+  return record(tile->worker, failure);
+}
+
+int motes_fail_lanes(Tile *tile, int site, int v, mask good, int n_values, const real *values) {
+  int lane = 0;
+  while (good[lane]) lane++;
+  Failure failure = {site, tile->first + v * LANES + lane, .n_values = n_values,
+                     .clock = tile->clock};
+  for (int i = 0; i < n_values; i++) failure.values[i] = values[i][lane];
+  return record(tile->worker, failure);
+}
+
+int motes_initialise(Worker *worker) {
+  worker->segment = -1;
+  worker->tile.segment = worker->job->segments;
+  worker->tile.clock = 0;
+  if (is_stopped(worker->job)) return motes_fault(worker, STOPPED, 0);
+  return motes_model.initial(&worker->tile);
+}
+
+/* A tile goes on up to another's failure, since its own may come first. */
+int motes_enter_segment(Worker *worker, i64 segment) {
+  if (segment > atomic_load_explicit(&worker->team->failed_segment, memory_order_relaxed)) return 1;
+  Tile *tile = &worker->tile;
+  worker->segment = segment;
+  tile->segment = segment_at(worker->job, segment);
+  tile->clock = -INF;
+  if (is_stopped(worker->job)) return motes_fault(worker, STOPPED, 0);
+  return tile->segment[RESTART] != 0 && motes_model.begin(tile);
+}
+
+int motes_step_through(Worker *worker) {
+  Tile *tile = &worker->tile;
+  const double n_steps = tile->segment[N_STEPS];
+  for (double step = 0; step < n_steps; step++) {
+    if (RARELY(is_stopped(worker->job))) return motes_fault(worker, STOPPED, step);
+    tile->clock = step;
+    if (motes_model.update(tile)) return 1;
+  }
+  return 0;
+}
+
+int motes_run_report(Worker *worker) {
+  const Job *job = worker->job;
+  Tile *tile = &worker->tile;
+  tile->data = job->data + (i64)tile->segment[REPORT] * job->n_data;
+  tile->clock = INF;
+  return motes_model.reports[job->report](tile);
+}
+
+void motes_write_report(const Worker *worker) {
+  const Job *job = worker->job;
+  const Tile *tile = &worker->tile;
+  double *out = job->out + (i64)tile->segment[REPORT] * job->n_cells * job->n_particles;
+  for (i64 c = 0; c < job->n_cells; c++)
+    put_cells(out + c * job->n_particles + tile->first,
+              tile->result + job->cells[c] * motes_model.width, tile->count);
+}

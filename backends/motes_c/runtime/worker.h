@@ -1,0 +1,78 @@
+/* The driver's own parts: a team of threads, each a worker that takes tiles through segments. */
+#pragma once
+#include <stdatomic.h>
+#include <stdint.h>
+
+#include "job.h"
+#include "model.h"
+
+/* As in motes.backend.job. */
+enum { START, END, N_STEPS, REPORT, HORIZON, RESTART };
+enum { STIFF = -1, TOO_MANY_STEPS = -2, STEP_TOO_SMALL = -3, HISTORY_FULL = -4, STOPPED = -5 };
+
+#define CACHE_LINE 128 /* what two threads must keep apart, on the processors that need most */
+#define GRAIN 8        /* threads share out particles in multiples of this */
+
+typedef struct Team {
+  const Job *job;
+  struct Worker *workers;
+  void (*task)(struct Worker *worker);
+  void *context; /* the task's own */
+  int size;
+  _Atomic i64 failed_segment; /* the earliest so far, or INT64_MAX */
+  _Alignas(CACHE_LINE) _Atomic i64 next_particle;
+  _Alignas(CACHE_LINE) atomic_uint arrivals;
+} Team;
+
+typedef struct Worker {
+  _Alignas(CACHE_LINE) Tile tile;
+  Team *team;
+  const Job *job;
+  int rank, n_threads;
+  unsigned arrivals_due;
+  i64 segment;
+  double *solver_space;
+  int failed;
+  Failure failure;
+  _Alignas(CACHE_LINE) double top_weight; /* read by the others, in a filter */
+} Worker;
+
+INLINE i64 smaller(i64 a, i64 b) { return a < b ? a : b; }
+INLINE i64 parts(i64 whole, i64 part) { return (whole + part - 1) / part; }
+INLINE i64 round_up(i64 x, i64 unit) { return parts(x, unit) * unit; }
+
+INLINE const double *segment_at(const Job *job, i64 segment) {
+  return job->segments + segment * job->n_columns;
+}
+
+INLINE int is_stopped(const Job *job) { return __atomic_load_n(job->stop, __ATOMIC_RELAXED) != 0; }
+
+/* team.c */
+int motes_team_size(const Job *job);
+void motes_run_team(Team *team);
+void motes_wait_for_team(Worker *worker);
+
+/* tile.c. Those that give an int give 1 after a failure. */
+void motes_load_tile(Worker *worker, i64 first, int count, const double *state,
+                     const int32_t *ancestors);
+void motes_store_tile(const Worker *worker, double *state);
+int motes_initialise(Worker *worker);
+int motes_enter_segment(Worker *worker, i64 segment);
+int motes_step_through(Worker *worker);
+int motes_run_report(Worker *worker);
+void motes_write_report(const Worker *worker);
+int motes_fault(Worker *worker, int fault, double time);
+
+/* solver.c */
+#define SOLVER_ROWS 14 /* of n_integrated doubles, and three doubles more */
+int motes_integrate(Worker *worker);
+
+/* filter.c. Gives 1 if memory ran out. */
+int motes_filter(Team *team);
+
+/* Whether a comes before b, by segment, clock, site and particle. */
+INLINE int precedes(const Failure *a, const Failure *b) {
+  if (a->segment != b->segment) return a->segment < b->segment;
+  if (a->clock != b->clock) return a->clock < b->clock;
+  return a->site != b->site ? a->site < b->site : a->particle < b->particle;
+}
