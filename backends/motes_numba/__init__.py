@@ -1,0 +1,54 @@
+"""The Numba backend: generated Python, compiled to run a tile of particles at a time.
+
+_source    the IR as Python, written in the words of `_runtime`
+_runtime   what every model shares: draws, the driver of jobs, the filter and the solver
+_compiler  from either of those to object code; nothing else imports Numba
+_cache     object code on disk, and its loading
+_engine    jobs, their memory and their threads
+"""
+
+from __future__ import annotations
+
+import importlib.util
+from typing import TYPE_CHECKING
+
+import motes
+
+if TYPE_CHECKING:
+    from motes.backend import Backend, Engine
+    from motes.ir import Program
+
+
+class NumbaBackend:
+    name = "numba"
+    priority = 20
+
+    def why_unavailable(self) -> str | None:
+        if importlib.util.find_spec("numba") is None:
+            return "Numba is not installed. Run `pip install numba`."
+        return None
+
+    def source(self, program: Program) -> str:
+        from motes_numba._source import program_source
+
+        _refuse_included_c(program)
+        return program_source(program)
+
+    def compile(self, program: Program) -> Engine:
+        from motes_numba._engine import NumbaEngine
+
+        _refuse_included_c(program)
+        return NumbaEngine(program)
+
+
+def _refuse_included_c(program: Program) -> None:
+    if program.included_c:
+        raise motes.BackendError(
+            "This model includes C code, which the Numba backend cannot run.",
+            hint='Use backend="c", or write the function in the model: f <- function(x) ...',
+        )
+
+
+@motes.hookimpl
+def motes_backends() -> list[Backend]:
+    return [NumbaBackend()]
