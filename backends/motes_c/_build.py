@@ -51,7 +51,9 @@ def _first_errors(fault: CompilerFailed) -> str:
 @functools.cache
 def _runtime_digest() -> str:
     # This file is among them, since it holds flags.
-    return digest(*(file.read_bytes() for file in [*sorted(RUNTIME.glob("*.[ch]")), Path(__file__)]))
+    return digest(
+        *(file.read_bytes() for file in [*sorted(RUNTIME.glob("*.[ch]")), Path(__file__)])
+    )
 
 
 def _in_parallel(tasks: list[Callable[[], None]]) -> None:

@@ -8,7 +8,14 @@ from motes import ir
 from motes_c._expressions import is_call
 
 # Nanoseconds for one particle of a tile, erring low: too few threads cost less than too many.
-_DRAWS = {"uniform": 1, "normal": 3, "binomial": 4, "poisson": 4, "gamma": 12, "hypergeometric": 150}
+_DRAWS = {
+    "uniform": 1,
+    "normal": 3,
+    "binomial": 4,
+    "poisson": 4,
+    "gamma": 12,
+    "hypergeometric": 150,
+}
 _CALL = 2.0
 _NODE = 0.04
 _ALONE = 5  # how much dearer all this is with no tile

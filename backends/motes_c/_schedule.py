@@ -43,7 +43,9 @@ def schedule(kernel: ir.Kernel, *, tiled: bool) -> tuple[Step, ...]:
 
 
 def _as_written(body: Iterable[ir.Statement]) -> tuple[Step, ...]:
-    return tuple(Block(s, _as_written(s.body)) if isinstance(s, ir.For | ir.If) else s for s in body)
+    return tuple(
+        Block(s, _as_written(s.body)) if isinstance(s, ir.For | ir.If) else s for s in body
+    )
 
 
 def evaluated(step: Step) -> tuple[ir.Expr, ...]:
@@ -142,7 +144,9 @@ class _Tiler:
             case ir.Store(cell):
                 self._before_sweep(statement, cell.var)
             case ir.Check(condition) if any(e.varies for e in ir.operands(statement)):
-                self._in_sweep(dataclasses.replace(statement, condition=self._simplified(condition)))
+                self._in_sweep(
+                    dataclasses.replace(statement, condition=self._simplified(condition))
+                )
             case _:
                 self._after_sweep(statement)
 

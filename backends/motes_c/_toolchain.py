@@ -128,5 +128,7 @@ def _processor() -> str:
     wanted = ("model name", "flags", "Features", "CPU implementer", "CPU part", "isa", "cpu\t")
     lines = []
     with contextlib.suppress(OSError), open("/proc/cpuinfo", errors="replace") as file:
-        lines = [line for line in iter(lambda: file.readline().strip(), "") if line.startswith(wanted)]
+        lines = [
+            line for line in iter(lambda: file.readline().strip(), "") if line.startswith(wanted)
+        ]
     return " ".join([platform.system(), platform.machine(), *(lines or [platform.node()])])
