@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from motes.errors import ParameterError, suggest
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -62,3 +64,21 @@ def cells(
     for name, array in arrays.items():
         for cell in np.ndindex(array.shape[lead:]):
             yield cell_label(name, cell, groups if name in per_group else ()), array[(..., *cell)]
+
+
+def chosen(labels: Sequence[tuple[str, str]], wanted: Sequence[str] | None) -> list[int]:
+    """The places of the (name, cell label) pairs that a user asks for by either, in their order."""
+    if wanted is None:
+        return list(range(len(labels)))
+    places: list[int] = []
+    for one in [wanted] if isinstance(wanted, str) else wanted:
+        tight = str(one).replace(" ", "")
+        found = [n for n, (name, cell) in enumerate(labels) if tight in (name, cell.replace(" ", ""))]
+        if not found:
+            names = list(dict.fromkeys(name for name, _ in labels))
+            hint = suggest(one, names, f"There are: {', '.join(names[:20])}.")
+            raise ParameterError(f"There is no variable called '{one}' here.", hint=hint)
+        places += found
+    if not places:
+        raise ParameterError("variables is empty.", hint="Leave it out to have them all.")
+    return list(dict.fromkeys(places))

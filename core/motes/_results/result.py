@@ -44,7 +44,7 @@ class Result:
         self.versions = dict(_versions())
         self.likelihood = about["likelihood"]
         self._space = about["space"]
-        self._groups = tuple(self.likelihood.groups)
+        self._groups = tuple(self.likelihood.groups or ())
         self._per_group = frozenset(about.get("per_group", ()))
         self._warnings = tuple(about.get("warnings", ()))
 
