@@ -73,7 +73,14 @@ def _define_operators() -> None:
     for kind, table in instructions.items():
         for name, instruction in table.items():
             _operator(name, kind, getattr(ir.IRBuilder, instruction))
-    for name, symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+    for name, symbol in {
+        "lt": "<",
+        "le": "<=",
+        "gt": ">",
+        "ge": ">=",
+        "eq": "==",
+        "ne": "!=",
+    }.items():
         _operator(name, TILE, _comparison(symbol), MASK)
     for function in (operator.add, operator.iadd):
         _primitive(
@@ -100,7 +107,9 @@ def _intrinsic(name: str) -> Callable[..., Value]:
         kind = args[0].type
         suffix = f"v{LANES}f64" if isinstance(kind, ir.VectorType) else "f64"
         signature = ir.FunctionType(kind, [kind] * len(args))
-        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
+        function = cgutils.get_or_insert_function(
+            builder.module, signature, f"llvm.{name}.{suffix}"
+        )
         return builder.call(function, args)
 
     return emit
@@ -142,7 +151,9 @@ def _anywhere(builder: Builder, condition: Value) -> Value:
 
 def _define_arithmetic() -> None:
     intrinsics = {words.round_half_away: "round", words.multiply_add: "fmuladd"}
-    intrinsics |= {f: f.__name__ for f in (words.fabs, words.floor, words.ceil, words.trunc, words.sqrt)}
+    intrinsics |= {
+        f: f.__name__ for f in (words.fabs, words.floor, words.ceil, words.trunc, words.sqrt)
+    }
     for function, name in intrinsics.items():
         _primitive(function, _all_real, _intrinsic(name))
     _primitive(words.minimum, _all_real, _extreme("<"))

@@ -205,7 +205,9 @@ def _getitem(context: Any, builder: Builder, sig: Any, args: Sequence[Value]) ->
     if not is_wide(index):
         return builder.load(builder.gep(args[0], [args[1]], inbounds=True), align=8)
     return lane_by_lane(
-        builder, args, lambda lane, own: builder.load(_own_cell(builder, holder, own[0], lane, own[1]))
+        builder,
+        args,
+        lambda lane, own: builder.load(_own_cell(builder, holder, own[0], lane, own[1])),
     )
 
 

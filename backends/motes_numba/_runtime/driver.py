@@ -79,7 +79,7 @@ def _take_up(frame: Frame, count: int, ancestors: Pointer[int]) -> None:
     for row in range(plan.n_state):
         lanes, source = frame.state + row * width, plan.source + row * n
         if plan.resampling:
-            for lane in range(LANES):
+            for lane in range(width):
                 lanes[lane] = source[ancestors[lane]]
         else:
             fill_lanes(lanes, source + frame.particle, count, width)

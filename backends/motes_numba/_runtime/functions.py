@@ -30,7 +30,7 @@ from motes_numba._runtime.vocabulary import (
 
 # log(2) in two parts. The first is short, so its product with an exponent is exact.
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_LOG2_E = 1 / math.log(2)
+_LOG2_E, _HALF_LOG_2 = 1 / math.log(2), math.log(2) / 2
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the lowest bits
 _ONE_BITS, _ROOT_HALF_BITS, _TWO_TO_52_BITS = 0x3FF << 52, 0x3FE6A09E667F3BCD, 0x433 << 52
 _FRACTION_BITS = (1 << 52) - 1
@@ -90,6 +90,14 @@ def exp(x: Real) -> Real:
 
 
 @routine
+def expm1(x: Real) -> Real:
+    near = multiply_add(x * x, polynomial(x, _EXP_SERIES), x)
+    if not anywhere(fabs(x) > _HALF_LOG_2):
+        return near
+    return where(fabs(x) > _HALF_LOG_2, exp(x) - 1.0, near)
+
+
+@routine
 def _log_of_normal(x: Real, shift: Real) -> Real:
     """`log(x * 2**shift)`, for `x` positive, finite and not subnormal."""
     bits = to_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)
@@ -122,7 +130,10 @@ def qnorm(u: Real) -> Real:
     top, bottom = centred * polynomial(r, _CENTRE_TOP), polynomial(r, _CENTRE_BOTTOM)
     if anywhere(r < 0.0):
         depth = sqrt(-log(where(centred < 0.0, u, 1.0 - u)))
-        far_top, far_bottom = polynomial(depth - 1.6, _TAIL_TOP), polynomial(depth - 1.6, _TAIL_BOTTOM)
+        far_top, far_bottom = (
+            polynomial(depth - 1.6, _TAIL_TOP),
+            polynomial(depth - 1.6, _TAIL_BOTTOM),
+        )
         if anywhere(depth > 5.0):
             far_top = where(depth > 5.0, polynomial(depth - 5.0, _FAR_TOP), far_top)
             far_bottom = where(depth > 5.0, polynomial(depth - 5.0, _FAR_BOTTOM), far_bottom)

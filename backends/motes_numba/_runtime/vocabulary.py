@@ -160,6 +160,6 @@ def _from_c(name: str) -> Callable[..., float]:
 sin, cos, tan, asin, acos, atan = map(_from_c, ("sin", "cos", "tan", "asin", "acos", "atan"))
 sinh, cosh, tanh = map(_from_c, ("sinh", "cosh", "tanh"))
 asinh, acosh, atanh = map(_from_c, ("asinh", "acosh", "atanh"))
-expm1, log2, log10, erf, erfc = map(_from_c, ("expm1", "log2", "log10", "erf", "erfc"))
+log2, log10, erf, erfc = map(_from_c, ("log2", "log10", "erf", "erfc"))
 tgamma, lgamma = map(_from_c, ("tgamma", "lgamma"))
 power, atan2, fmod, fma = map(_from_c, ("pow", "atan2", "fmod", "fma"))

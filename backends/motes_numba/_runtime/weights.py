@@ -39,6 +39,7 @@ def weigh_tile(frame: Frame, count: int, compared: bool) -> None:
         fill_lanes(running, log_weights, count, LANES)
         updated = tiles(running)[0] - plan.last_term
     if compared:
+        fill_lanes(frame.result, frame.result, plan.width, LANES)
         density = tiles(frame.result)[0]
         updated += where(density < INF, density, -INF)
         if anywhere(~(density < INF)):
