@@ -1,7 +1,7 @@
 """Object code: kept on disk, and loaded into this process.
 
 A file is the SHA-256 of its name and code, then the code. One that fails that test is made again.
-Files appear whole, by renaming, so processes need no lock: at worst two do the same work.
+Files appear whole, by renaming. The lock only saves work: nothing goes wrong without it.
 """
 
 from __future__ import annotations
@@ -25,6 +25,7 @@ from motes.backend import Column, Fault, cache_directory
 from motes_numba._machine import processor, target_machine
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
+_LONGEST_WAIT = 120  # seconds, for another process that is compiling the same code
 _lock = threading.RLock()  # LLVM serves one thread at a time
 _kernels: dict[str, tuple[int, ...]] = {}
 
@@ -41,33 +42,50 @@ def _toolchain() -> bytes:
     return _digest(repr(facts).encode(), *sources)
 
 
-def _compiler() -> ModuleType:
+def _compile(build: Callable[[ModuleType], bytes]) -> bytes:
     try:
         from motes_numba._compiler import pipeline
-    except ImportError as fault:
+
+        return build(pipeline)
+    except Exception as fault:
         raise BackendError(
-            f"Numba is installed, but cannot be imported: {fault}",
-            hint='Run `pip install --upgrade numba`, or use backend="numpy".',
+            f"Numba {metadata.version('numba')} could not compile this model: "
+            f"{type(fault).__name__}: {str(fault).strip()[:300]}",
+            hint='Use backend="c" or "numpy" for now, and please report this with the model.',
         ) from fault
-    return pipeline
 
 
-def _stored(name: str, build: Callable[[], bytes]) -> bytes:
-    """The code that is cached under `name`, which `build` makes if need be."""
-    path = cache_directory("numba") / f"{name}.bin"
+def _read(path: Path) -> bytes | None:
     with contextlib.suppress(OSError):
         content = path.read_bytes()
-        if content[:_DIGEST_SIZE] == _digest(name.encode(), content[_DIGEST_SIZE:]):
+        if content[:_DIGEST_SIZE] == _digest(path.name.encode(), content[_DIGEST_SIZE:]):
             return content[_DIGEST_SIZE:]
-    code = build()
+    return None
+
+
+def _write(path: Path, code: bytes) -> None:
+    """A cache that cannot be written costs only time."""
     draft = path.with_suffix(f".{uuid.uuid4().hex}")
-    # A cache that cannot be written costs only time.
     with contextlib.suppress(OSError):
         try:
-            draft.write_bytes(_digest(name.encode(), code) + code)
+            draft.write_bytes(_digest(path.name.encode(), code) + code)
             os.replace(draft, path)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def _stored(name: str, build: Callable[[ModuleType], bytes]) -> bytes:
+    """The code that is cached under `name`, which `build` makes from the compiler if need be."""
+    path = cache_directory("numba") / f"{name}.bin"
+    if code := _read(path):
+        return code
+    import filelock
+
+    with contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError, NotImplementedError):  # a timeout is an OSError too
+            held.enter_context(filelock.FileLock(path.with_suffix(".lock"), _LONGEST_WAIT))
+        if not (code := _read(path)):
+            _write(path, code := _compile(build))
     return code
 
 
@@ -81,7 +99,7 @@ def _linker() -> Any:
     """Holds the runtime, and every kernel that is loaded after it, for the life of the process."""
     linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(0))
     name = f"runtime-{_toolchain().hex()[:32]}"
-    _load(linker, _stored(name, lambda: _compiler().compile_runtime()))
+    _load(linker, _stored(name, lambda compiler: compiler.compile_runtime()))
     return linker
 
 
@@ -96,7 +114,9 @@ def kernel_addresses(source: str, functions: Sequence[str]) -> tuple[int, ...]:
     symbols = {name: f"{name}_{key}" for name in functions}
     with _lock:
         if key not in _kernels:
-            code = _stored(f"kernel-{key}", lambda: _compiler().compile_kernel(source, symbols))
+            code = _stored(
+                f"kernel-{key}", lambda compiler: compiler.compile_kernel(source, symbols)
+            )
             _load(_linker(), code)
             _kernels[key] = tuple(map(_linker().get_function_address, symbols.values()))
         return _kernels[key]

@@ -1,7 +1,7 @@
 """A short pipeline of Numba's passes that ends in LLVM modules, and their object code.
 
 `numba.njit` would optimise and load each function alone, after passes for features of Python that
-this code never uses. Leaving those out is what lets a small model compile in a fraction of a second.
+this code never uses. Leaving those out lets a small model compile in a fraction of a second.
 """
 
 from __future__ import annotations
@@ -19,7 +19,8 @@ from motes_numba._compiler.primitives import define_primitives
 from motes_numba._compiler.routines import define_routines, signatures
 from motes_numba._compiler.types import NOTHING, from_annotation
 from motes_numba._machine import target_machine
-from motes_numba._runtime import Frame, vocabulary
+from motes_numba._runtime import vocabulary
+from motes_numba._runtime.records import Frame
 
 _PASSES = (
     untyped_passes.TranslateByteCode,

@@ -1,7 +1,7 @@
 """Exact quantiles of the binomial and Poisson distributions.
 
 One code serves both: a Poisson count is a binomial one with `n` infinite and `p` zero. Always
-`p <= 1/2`. A tile is guessed at once, and only a lane that is too close to call is worked out alone.
+`p <= 1/2`. A tile is guessed at once, and a lane that is too close to call is worked out alone.
 """
 
 from __future__ import annotations

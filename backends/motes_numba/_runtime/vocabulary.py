@@ -70,7 +70,7 @@ def routine(function: Function) -> Function:
     """Compile `function` into the runtime, with the types of its annotations.
 
     `Real` gives one version for doubles and one for tiles. A routine of doubles alone may still be
-    called on tiles, and then runs lane by lane. A name that starts with `_` is inlined if it can be.
+    called on tiles, and then runs lane by lane. One named `_...` is inlined.
     """
     ROUTINES.append(function)
     return function
