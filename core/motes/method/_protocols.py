@@ -95,7 +95,13 @@ class Space(Protocol):
         """The `x` at which the fitted parameters have these values."""
 
     def pars(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """What the likelihood takes, fixed values included, for one set of values."""
+        """What the likelihood takes, fixed values included, for one set of values.
+
+        If any value is per group, this is a dict of such dicts, by the name of the group.
+        """
+
+    def pars_each(self, x: Floats) -> dict[str, Any]:
+        """What a system takes to give each particle its own row of `x`, as `PerParticle` values."""
 
     def log_prior(self, x: Floats) -> float:
         """The log density of the prior at `x`, Jacobian included. It is 0 with no prior."""
@@ -119,6 +125,14 @@ class Target(Protocol):
     @property
     def start_given(self) -> bool:
         """Whether the user chose the start."""
+
+    @property
+    def n_starts(self) -> int:
+        """How many starts the user gave."""
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether a call with `gradient=True` works."""
 
     def start(self, index: int = 0) -> Point:
         """A point of finite density, or a `FitError` that explains why none was found.
