@@ -17,6 +17,8 @@ from motes.errors import (
 )
 
 if TYPE_CHECKING:
+    from motes._data.data import Data
+    from motes._data.read import read_data
     from motes._plugins import backends, hookimpl, register
     from motes._results.estimate import Estimate
     from motes._results.fit import Fit
@@ -27,6 +29,7 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `import motes` and `motes --help` stay quick.
 _HOMES = {
+    "Data": "_data.data",
     "Estimate": "_results.estimate",
     "Fit": "_results.fit",
     "PerParticle": "protocols",
@@ -34,11 +37,13 @@ _HOMES = {
     "System": "protocols",
     "backends": "_plugins",
     "hookimpl": "_plugins",
+    "read_data": "_data.read",
     "register": "_plugins",
 }
 
 __all__ = [
     "BackendError",
+    "Data",
     "DataError",
     "Estimate",
     "Fit",
@@ -53,6 +58,7 @@ __all__ = [
     "System",
     "backends",
     "hookimpl",
+    "read_data",
     "register",
 ]
 

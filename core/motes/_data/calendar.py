@@ -1,0 +1,100 @@
+"""Dates as times. A model's time is the number of days since the date `t0`."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from motes.errors import ParameterError
+
+_EPOCH = datetime.datetime(1970, 1, 1)
+_TICKS = 86_400_000  # milliseconds in a day: times are rounded to these, so that sums are exact
+
+
+def is_date(value: Any) -> bool:
+    """Whether a value, or the first of a sequence, is meant as a date rather than a number."""
+    if isinstance(value, str):
+        try:
+            float(value)
+        except ValueError:
+            return True
+        return False
+    if isinstance(value, datetime.date | np.datetime64):
+        return True
+    if isinstance(value, list | tuple):
+        return bool(value) and is_date(value[0])
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        kind = array.dtype.kind
+        return kind == "M" or (kind in "OU" and array.size > 0 and is_date(array.flat[0]))
+    return False
+
+
+def days_since_1970(date: Any) -> float:
+    """A date by its own clock, whatever its time zone. NaN stands for a missing date."""
+    if isinstance(date, str):
+        date = datetime.datetime.fromisoformat(date.strip())
+    if date != date:
+        return math.nan
+    if isinstance(date, np.datetime64):
+        return float(date.astype("datetime64[ms]").astype(np.int64) / _TICKS)
+    if not isinstance(date, datetime.datetime):
+        date = datetime.datetime.combine(date, datetime.time())
+    return float((date.replace(tzinfo=None) - _EPOCH) / datetime.timedelta(days=1))
+
+
+def dates_from_days(days: ArrayLike) -> NDArray[np.datetime64]:
+    ticks = np.round(np.asarray(days, dtype=float) * _TICKS).astype(np.int64)
+    return ticks.astype("datetime64[ms]").astype("datetime64[us]")
+
+
+def show_time(time: float, dated: bool) -> str:
+    """A time as a user would write it."""
+    if not dated:
+        return f"{time:.12g}"
+    return str(dates_from_days(time).astype("datetime64[s]")).removesuffix("T00:00:00")
+
+
+class Calendar:
+    """Converts between dates and days since `t0`, itself a date or a number of days since 1970."""
+
+    def __init__(self, t0: Any) -> None:
+        self.origin = float(t0) if isinstance(t0, numbers.Real) else _days(t0)
+
+    def to_times(self, values: Any) -> NDArray[np.float64]:
+        """Dates as days since `t0`. Numbers are taken to be that already."""
+        if not isinstance(values, list | tuple):
+            values = np.asarray(values)
+        if isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
+            return values.astype(float)
+        if isinstance(values, np.ndarray):
+            return np.array([self._time(value) for value in values.flat]).reshape(values.shape)
+        return np.array([self._time(value) for value in values], dtype=float)
+
+    def to_dates(self, times: ArrayLike) -> NDArray[np.datetime64]:
+        return dates_from_days(self.origin + np.asarray(times, dtype=float))
+
+    def _time(self, value: Any) -> float:
+        if isinstance(value, numbers.Real) and not isinstance(value, np.timedelta64):
+            return float(value)
+        return round((_days(value) - self.origin) * _TICKS) / _TICKS
+
+    def __repr__(self) -> str:
+        return f"Calendar('{show_time(self.origin, True)}')"
+
+
+def _days(date: Any) -> float:
+    try:
+        days = days_since_1970(date)
+    except (TypeError, ValueError):
+        days = math.nan
+    if math.isnan(days):
+        raise ParameterError(
+            f"{str(date)[:60]!r} is not a date.", hint="Write it as year-month-day: 2021-03-04."
+        )
+    return days

@@ -1,0 +1,134 @@
+"""Text files: their encoding, and what separates their cells."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import dataclasses
+import io
+import itertools
+import re
+from collections.abc import Iterator
+
+from motes._data.grid import HEADER_WITHIN, Row, find_header, names_the_time, to_table
+from motes._data.names import tidy
+from motes._data.options import Options
+from motes._data.table import Table
+from motes.errors import DataError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_SEPARATORS = ",;\t| "
+_DECLARED = re.compile(r'"?sep=([^"\r\n])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)  # Excel's first line
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+
+
+def _evident_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    even, odd = raw[0:4000:2].count(0), raw[1:4000:2].count(0)
+    if max(even, odd) > min(len(raw), 4000) / 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def decode(raw: bytes, source: str, encoding: str | None = None) -> tuple[str, bool]:
+    """The text of a file, and whether its code page had to be assumed."""
+    stated = encoding or _evident_encoding(raw)
+    try:
+        return raw.decode(stated or "utf-8").removeprefix("\ufeff"), False
+    except UnicodeError as fault:
+        if stated:
+            raise DataError(
+                f"{source} is not valid {stated}: {getattr(fault, 'reason', fault)}.",
+                hint="It may be cut short. If it has another encoding, name it with encoding=.",
+            ) from None
+    # Digits and separators are the same in every code page, so only names can come out wrong.
+    return raw.decode("cp1252", errors="replace"), True
+
+
+def _rejoin_indices(cells: list[str]) -> list[str]:
+    """A header's `cases[1,2]` is one cell, even if nobody put it in quotes."""
+    joined: list[str] = []
+    for cell in cells:
+        if joined and re.search(r"\w\[[\d, ]+$", joined[-1]) and re.fullmatch(r"\d+ ?\]?", cell):
+            joined[-1] += f",{cell}"
+        else:
+            joined.append(cell)
+    return joined
+
+
+def _split(text: str, separator: str, source: str, options: Options) -> Iterator[Row]:
+    lines: Iterator[str] = io.StringIO(text, newline=None)
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            if any(cell.count("\n") > 1 and cell.count(separator) > 1 for cell in cells):
+                _check_quotes_close(text, number, reader.line_num, source)
+            row = Row(number, [tidy(cell) for cell in cells])
+            if row.filled and number not in options.skip:
+                indexed = number <= HEADER_WITHIN and any("[" in cell for cell in cells)
+                yield Row(number, _rejoin_indices(row.cells)) if indexed else row
+            number = reader.line_num + 1
+    except csv.Error:
+        raise _open_quote(number, source) from None
+
+
+def _open_quote(number: int, source: str) -> DataError:
+    return DataError(
+        f"{source}, row {number}: a cell runs on and on, as when a quotation mark is not closed.",
+        hint="Close it, or remove it.",
+    )
+
+
+def _check_quotes_close(text: str, first: int, last: int, source: str) -> None:
+    """A stray quotation mark in a note would swallow the rows below it."""
+    lines = list(itertools.islice(io.StringIO(text, newline=None), first - 1, last))
+    if sum(line.count('"') for line in lines) % 2:
+        raise _open_quote(first, source)
+
+
+def _merit(text: str, separator: str, options: Options) -> tuple[bool, bool, float]:
+    """How well a separator explains the top of a file."""
+    rows: list[Row] = []
+    try:
+        rows.extend(itertools.islice(_split(text, separator, "", options), HEADER_WITHIN + 50))
+    except DataError:
+        pass  # the rows above the fault are enough to judge by
+    at = find_header(rows, options)
+    if at is None or len(rows[at].filled) < 2:
+        return False, False, 0.0
+    header, body = rows[at], rows[at + 1 :]
+    width = len(header.filled)
+    share = sum(len(row.cells) >= width for row in body) / len(body) if body else 1.0
+    # Any title splits at its spaces, so spaces count only if the rows below split too.
+    if separator == " " and share < 0.5:
+        return False, False, 0.0
+    return names_the_time(header, options), separator != " " and share >= 0.5, share
+
+
+def read_delimited(raw: bytes | str, source: str, options: Options) -> Table:
+    text, guessed = (raw, False) if isinstance(raw, str) else decode(raw, source, options.encoding)
+    text = text.removeprefix("\ufeff").rstrip("\x1a\x00")
+    if _CONTROL.search(text):
+        raise DataError(
+            f"{source} is not a text file or an xlsx workbook.", hint="Save it as CSV or xlsx."
+        )
+    separator = options.separator
+    if declared := _DECLARED.match(text):
+        text, separator = text[declared.end() :], separator or declared[1]
+    top = text[:1_000_000]
+    separator = separator or max(_SEPARATORS, key=lambda each: _merit(top, each, options))
+    table = to_table(list(_split(text, separator, source, options)), source, options, ragged=False)
+    return dataclasses.replace(
+        table, decimal_point_usual=separator != ";", guessed_encoding=guessed
+    )

@@ -1,0 +1,130 @@
+"""Finding the table among the rows of a file: below its title, and above its footnotes."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from motes._data.names import loosely, quoted
+from motes._data.options import Options
+from motes._data.table import TIME_NAMES, Column, Table, objects
+from motes.errors import DataError
+
+HEADER_WITHIN = 200  # rows that are not empty
+_STARTS_AS_NUMBER = re.compile(r"[-+−<>]?[.,]?\d")
+_WORD = re.compile(r"[^\W\d]{3}")
+
+
+class Row(NamedTuple):
+    number: int
+    cells: list[Any]  # text is tidy, and an empty cell is ""
+
+    @property
+    def filled(self) -> list[Any]:
+        return [cell for cell in self.cells if cell != ""]
+
+
+def _is_name(cell: Any) -> bool:
+    return isinstance(cell, str) and not _STARTS_AS_NUMBER.match(cell)
+
+
+def names_the_time(row: Row, options: Options) -> bool:
+    names = TIME_NAMES if options.time is None else (loosely(options.time),)
+    return any(isinstance(cell, str) and loosely(cell) in names for cell in row.cells)
+
+
+def find_header(rows: Sequence[Row], options: Options) -> int | None:
+    """The position of the row that is most like a header, of those above the numbers."""
+    best: tuple[tuple[bool, bool, int], int] | None = None
+    for at, row in enumerate(rows[:HEADER_WITHIN]):
+        filled, timed = row.filled, names_the_time(row, options)
+        names = sum(map(_is_name, filled))
+        if names == len(filled) or timed:
+            merit = (timed and len(filled) > 1, names == len(filled), len(filled))
+            if best is None or merit >= best[0]:
+                best = (merit, at)
+        elif best and (best[0][0] or names == 0):
+            if best[0] >= (True, True, 2) or (names == 0 and len(filled) > 1):
+                break
+    if best is None:
+        return None
+    # A row of words lower down, such as units, is not the header if it is no better than this one.
+    merit, at = best
+    return at if merit[0] else _first_as_wide(rows, at)
+
+
+def _first_as_wide(rows: Sequence[Row], at: int) -> int:
+    def wordy(row: Row) -> bool:
+        return len(row.filled) == len(rows[at].filled) and all(map(_is_name, row.filled))
+
+    return next((before for before in range(at) if wordy(rows[before])), at)
+
+
+def _is_comment(row: Row, header: Row, options: Options) -> bool:
+    first = row.cells[0]
+    if not isinstance(first, str) or not first.startswith("#") or first.upper() == "#N/A":
+        return False
+    # In a first column of labels, "#1" is a label.
+    timed = names_the_time(Row(0, header.cells[:1]), options)
+    return timed or len(row.filled) == 1 or len(row.cells) != len(header.cells)
+
+
+def _is_footnote(row: Row) -> bool:
+    """Words that hold no observation, perhaps split at their commas."""
+    filled = row.filled
+    sentence = _is_name(filled[0]) and _WORD.search(filled[0]) and len(filled) == 1
+    return bool(sentence) or all(_is_name(cell) and not re.search(r"\d", cell) for cell in filled)
+
+
+def _check_width(row: Row, header: Row, source: str, ragged: bool) -> None:
+    width = max(at for at, name in enumerate(header.cells) if name != "") + 1
+    beyond = [cell for cell in row.cells[width:] if cell != ""]
+    if beyond and not (ragged and all(map(_is_name, beyond))):
+        raise DataError(
+            f"{source}, row {row.number}: {quoted(beyond[0])} lies beyond the last column of the "
+            f"header in row {header.number}.",
+            hint="Give its column a name, or remove it."
+            + " A number with a comma, such as 1,234, needs quotes round it." * (not ragged),
+        )
+    if len(row.cells) < width and not ragged:
+        raise DataError(
+            f"{source}, row {row.number}: the row has {len(row.cells)} of the {width} cells of the "
+            f"header in row {header.number}, so it is not clear which are missing.",
+            hint=f"Write NA for each missing value, or leave the row out with skip=[{row.number}].",
+        )
+
+
+def to_table(rows: Sequence[Row], source: str, options: Options, *, ragged: bool) -> Table:
+    """`rows` are those that are not empty. In a `ragged` grid, a cell's column is never in doubt."""
+    if not rows:
+        raise DataError(f"{source} is empty.")
+    at = find_header(rows, options)
+    if at is None:
+        raise DataError(
+            f"{source} has no header: row {rows[0].number} begins {quoted(rows[0].filled[0])}.",
+            hint="Add a first row that names the columns, such as time,cases.",
+        )
+    header = rows[at]
+    body = [
+        row
+        for row in rows[at + 1 :]
+        if row.cells != header.cells and not _is_comment(row, header, options)
+    ]
+    if not all(map(_is_footnote, body)):
+        footnotes = sum(1 for _ in itertools.takewhile(_is_footnote, reversed(body)))
+        body = body[: len(body) - footnotes]
+    for row in body:
+        _check_width(row, header, source, ragged)
+    columns = [
+        Column(
+            str(name).removeprefix("#").strip() if index == 0 else str(name),
+            objects(row.cells[index] if index < len(row.cells) else "" for row in body),
+        )
+        for index, name in enumerate(header.cells)
+        if name != ""  # no model can ask for a column with no name, such as R's row names
+    ]
+    return Table(source, columns, np.array([row.number for row in body], dtype=np.int64))

@@ -1,0 +1,108 @@
+"""Giving a model the streams that it asks for."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from motes._data.data import Floats, Series, cell_name
+from motes._data.names import alike, listing
+from motes.errors import DataError, suggest
+
+
+def match_streams(
+    series: Series, shapes: Mapping[str, tuple[int, ...]], counts: Collection[str] = ()
+) -> dict[str, Floats]:
+    """The values of each stream of a model, by (time, *shape). `counts` must be whole numbers."""
+    matched = {}
+    for stream, shape in shapes.items():
+        if not len(series.times):
+            matched[stream] = np.empty((0, *shape))
+            continue
+        column = find_column(series, stream, shapes)
+        values = series.values[column]
+        _check_shape(series, stream, values.shape[1:], tuple(shape))
+        if stream in counts:
+            values = _as_counts(series, column)
+        matched[stream] = values.reshape(len(values), *shape)
+    return matched
+
+
+def find_column(series: Series, stream: str, streams: Collection[str]) -> str:
+    """The column for one of a model's `streams`. None is given another stream's own column."""
+    free = [c for c in (*series.values, *series.unread) if c == stream or c not in streams]
+    found = alike(stream, free)
+    if not found:
+        others = f"The columns are: {listing([*series.values, *series.unread]) or 'only the time'}."
+        raise DataError(
+            f"The model reads '{stream}', but there is no such column in {series.source}.",
+            hint=f"{suggest(stream, free, others)} Rename a column, or pass "
+            f"columns={{'{stream}': 'its header'}} to read_data.",
+        )
+    if len(found) > 1:
+        raise DataError(
+            f"The model reads '{stream}', which could be any of the columns {listing(found)} "
+            f"of {series.source}.",
+            hint=f"Pass columns={{'{stream}': '{found[0]}'}} to read_data to choose.",
+        )
+    rivals = alike(found[0], streams)
+    if len(rivals) > 1:
+        raise DataError(
+            f"The column '{found[0]}' of {series.source} could be any of {listing(rivals)}.",
+            hint="Spell each column as the model does.",
+        )
+    if found[0] in series.unread:
+        raise copy.copy(series.unread[found[0]])
+    return found[0]
+
+
+def _check_shape(
+    series: Series, stream: str, given: tuple[int, ...], wanted: tuple[int, ...]
+) -> None:
+    if given == wanted or {given, wanted} == {(), (1,)}:
+        return
+    if series.axes:
+        sizes = " and ".join(f"'{k}' has {listing(labels)}" for k, labels in series.axes.items())
+        first = next(iter(series.axes))
+        hint = (
+            f"In this long table, {sizes}. To set the axes and their labels, pass "
+            f"axes={{'{first}': [...]}} to read_data; for separate series, group='{first}'."
+        )
+    elif wanted:
+        corners = [cell_name(stream, cell) for cell in ([0] * len(wanted), np.subtract(wanted, 1))]
+        hint = f"Give the columns {corners[0]} to {corners[1]}, or a long table with axes=."
+    else:
+        hint = f"Give one column, named '{stream}'."
+    raise DataError(
+        f"The model's '{stream}' has {_size(wanted)} at each time, "
+        f"but in {series.source} it has {_size(given)}.",
+        hint=hint,
+    )
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return f"{' x '.join(map(str, shape))} values" if shape else "one value"
+
+
+def _as_counts(series: Series, column: str) -> Floats:
+    values = series.values[column]
+    whole = np.round(values)
+    with np.errstate(invalid="ignore"):
+        # A spreadsheet's formula may leave a count a few bits from whole.
+        good = np.isnan(values) | ((whole >= 0) & (np.abs(values - whole) <= 1e-9))
+    if good.all():
+        return whole
+    row, *cell = (int(index) for index in np.argwhere(~good)[0])
+    value = values[(row, *cell)]
+    more = int((~good).sum()) - 1
+    if value < 0:
+        fault, hint = "negative", f"If it marks a gap, pass missing=[{value:.15g}] to read_data."
+    else:
+        fault, hint = "not a whole number", "Round it, or use a continuous distribution."
+    raise DataError(
+        f"{series.where(row, column, cell)}: {value:.15g} is {fault}, but the model treats it as "
+        "a count." + (f" The column has {more} more that cannot be counts." if more else ""),
+        hint=hint,
+    )
