@@ -1,0 +1,123 @@
+"""One pass of IF2: a particle filter in which each particle's parameters take a random walk."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from motes.protocols import Floats
+from motes_inference._systems import MODEL_FAILURES, Part
+from motes_inference._weights import log_mean_exp, resample
+from motes_inference._widths import Mask
+
+_PROBE_PARTICLES = 32
+
+
+def n_observations(parts: Sequence[Part]) -> Floats:
+    """For each cell, the steps that its walk takes in one pass."""
+    return np.maximum(1.0, np.sum([len(p.likelihood.times) * p.cells for p in parts], axis=0))
+
+
+def perturbed_pass(
+    parts: Sequence[Part], swarm: Floats, reach: Floats, initial: Mask, rng: np.random.Generator
+) -> tuple[Floats, float]:
+    """The swarm after one pass, and the log-likelihood of the perturbed model.
+
+    Left to itself, a cell would spread by `reach` in a pass. An `initial` cell takes that in one
+    step, at the start. Groups are filtered in turn, and each resamples only the cells it reads.
+    """
+    step_sd = np.where(initial, 0, reach / np.sqrt(n_observations(parts)))
+    n_parts = np.maximum(1, np.sum([part.cells for part in parts], axis=0))
+    initial_sd = np.where(initial, reach / np.sqrt(n_parts), step_sd)
+    total = 0.0
+    for part in parts:
+        steps = step_sd * part.cells, initial_sd * part.cells
+        if part.space.direct and part.likelihood.can_walk:
+            moved, log_likelihood = _in_one_call(part, swarm, *steps)
+        else:
+            moved, log_likelihood = _through_a_system(part, swarm, *steps, rng)
+        swarm = np.where(part.cells, moved, swarm)
+        total += log_likelihood
+    return swarm, total
+
+
+def _in_one_call(
+    part: Part, swarm: Floats, step_sd: Floats, initial_sd: Floats
+) -> tuple[Floats, float]:
+    space = part.space
+
+    def named(cells: Floats) -> dict[str, Floats]:
+        return {
+            name: cells[..., where].reshape(cells.shape[:-1] + space.shapes[name])
+            for name, where in space.slices.items()
+        }
+
+    low, high = named(space.low), named(space.high)
+    moved, log_likelihood = part.likelihood.walk(
+        part.pars(swarm.mean(axis=0)),
+        named(swarm),
+        {name: (low[name], high[name]) for name in low},
+        named(step_sd),
+        named(initial_sd),
+    )
+    return np.hstack([moved[name].reshape(len(swarm), -1) for name in low]), log_likelihood
+
+
+def _through_a_system(
+    part: Part, swarm: Floats, step_sd: Floats, initial_sd: Floats, rng: np.random.Generator
+) -> tuple[Floats, float]:
+    swarm = swarm + initial_sd * rng.standard_normal(swarm.shape)
+    system = part.system(swarm, len(swarm))
+    walking = np.flatnonzero(step_sd)
+    total = 0.0
+    for time, observation in part.series():
+        swarm[:, walking] += step_sd[walking] * rng.standard_normal((len(swarm), len(walking)))
+        system.set_pars(part.pars(swarm))
+        system.run_to(time)
+        log_weights = system.log_density(observation)
+        log_weights = np.where(log_weights < math.inf, log_weights, -math.inf)
+        total += log_mean_exp(log_weights)
+        if total == -math.inf:
+            break
+        parents = resample(log_weights, rng)
+        system.reorder(parents)
+        swarm = swarm[parents]
+    return swarm, total
+
+
+def initial_value_cells(parts: Sequence[Part], x: Floats, shifts: Floats) -> Mask:
+    """The cells that change the initial state when shifted, and nothing after it.
+
+    This is found by trial, so it holds for handwritten models and through transforms too.
+    """
+    found = np.zeros(len(x), dtype=bool)
+    for cell in map(int, np.flatnonzero(shifts)):
+        shifted = x + shifts * (np.arange(len(x)) == cell)
+        part = next((part for part in parts if part.cells[cell]), None)
+        try:
+            found[cell] = part is not None and _only_the_start_differs(part, x, shifted)
+        except MODEL_FAILURES:
+            continue
+    return found
+
+
+def _only_the_start_differs(part: Part, x: Floats, shifted: Floats) -> bool:
+    first, second = (part.system(at, _PROBE_PARTICLES) for at in (x, shifted))
+    second.set_rng_state(first.get_rng_state())
+    first.reset()
+    second.reset()
+    start, other = first.get_state(), second.get_state()
+    visible = {name: value for name, value in start.items() if not name.startswith("_")}
+    if all(np.array_equal(value, other[name]) for name, value in visible.items()):
+        return False
+    second.set_state(visible)
+    second.set_rng_state(first.get_rng_state())
+    for time, observation in part.series():
+        first.run_to(time)
+        second.run_to(time)
+        densities = first.log_density(observation), second.log_density(observation)
+        if not np.array_equal(*densities, equal_nan=True):
+            return False
+    return True

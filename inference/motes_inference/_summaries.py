@@ -1,0 +1,97 @@
+"""Summaries of the real data, and of data simulated with parameters for each particle."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from motes.errors import FitError
+from motes.method import Target
+from motes.protocols import Floats, Observing
+from motes_inference._systems import MODEL_FAILURES, Part, parts_of
+
+Streams = dict[str, Floats]
+Summaries = Callable[[Streams], Any]
+
+
+def observed_summaries(summaries: Summaries | None, parts: Sequence[Part]) -> Floats:
+    return np.hstack([_observed(summaries, part) for part in parts if len(part.likelihood.times)])
+
+
+def simulated_gaps(summaries: Summaries | None, target: Target, x: Floats) -> Floats:
+    """For each row of `x`, a simulation's summaries less the data's. NaN where the model fails."""
+    gaps = []
+    for part in parts_of(target):
+        if len(part.likelihood.times):
+            observed = _observed(summaries, part)
+            gaps.append(_simulated(summaries, part, x, len(observed)) - observed)
+    return np.hstack(gaps)
+
+
+def _real_streams(part: Part) -> Streams:
+    return _stacked(part.likelihood.observations(), axis=0)
+
+
+def _stacked(rows: Sequence[Mapping[str, Any]], axis: int) -> Streams:
+    return {name: np.stack([row[name] for row in rows], axis, dtype=float) for name in rows[0]}
+
+
+def _observed(summaries: Summaries | None, part: Part) -> Floats:
+    real = _real_streams(part)
+    if summaries is None:
+        return np.hstack([values[~np.isnan(values)] for values in real.values()])
+    return _numbers(summaries(real))
+
+
+def _simulated(summaries: Summaries | None, part: Part, x: Floats, size: int) -> Floats:
+    try:
+        drawn = _draw_streams(part, x)
+    except MODEL_FAILURES:
+        # One particle's failure stops them all, so halve the batch until it stands alone.
+        if len(x) == 1:
+            return np.full((1, size), math.nan)
+        return np.vstack([_simulated(summaries, part, half, size) for half in np.array_split(x, 2)])
+
+    # A simulation lacks what the data lack, and shares the streams that the model only reads.
+    real = _real_streams(part)
+    streams = {
+        name: np.where(np.isnan(values), math.nan, drawn.get(name, [values] * len(x)))
+        for name, values in real.items()
+    }
+    if summaries is None:
+        return np.hstack([streams[name][:, ~np.isnan(real[name])] for name in real])
+    with np.errstate(all="ignore"):
+        rows = [_numbers(summaries({n: v[k] for n, v in streams.items()})) for k in range(len(x))]
+    if wrong := [len(row) for row in rows if len(row) != size]:
+        raise FitError(
+            f"`summaries` gave {size} numbers for the data, but {wrong[0]} for a simulation."
+        )
+    return np.array(rows)
+
+
+def _draw_streams(part: Part, x: Floats) -> Streams:
+    system = part.system(x if len(x) > 1 else x[0], len(x))
+    if not isinstance(system, Observing):
+        raise FitError(
+            "The method 'abc' simulates data, and this model cannot.",
+            hint="Give it an `observe` method, or use pmcmc.",
+        )
+    rows = []
+    for time, given in part.series():
+        system.run_to(time)
+        rows.append(system.observe(given))
+    return _stacked(rows, axis=1)
+
+
+def _numbers(found: Any) -> Floats:
+    """A number, an array, or a sequence or dict of these, as one vector."""
+    pieces = list(found.values()) if isinstance(found, dict) else found
+    try:
+        return np.asarray(pieces, dtype=float).ravel()
+    except (TypeError, ValueError):
+        if isinstance(pieces, list | tuple):
+            return np.hstack([_numbers(piece) for piece in pieces])
+        raise FitError(f"`summaries` must return numbers, not {found!r:.100}.") from None

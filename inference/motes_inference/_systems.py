@@ -1,0 +1,63 @@
+"""Running a likelihood's groups one at a time, with parameters for each particle."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from motes.errors import FitError, ParameterError, SimulationError
+from motes.method import Space, Target
+from motes.protocols import Floats, System
+from motes_inference._widths import Mask
+
+if TYPE_CHECKING:
+    from motes import Likelihood
+
+MODEL_FAILURES = (ParameterError, SimulationError)
+
+
+@dataclass(frozen=True)
+class Part:
+    """One group of the data, or all of it where there are no groups."""
+
+    space: Space
+    likelihood: Likelihood
+    name: str | None
+    cells: Mask  # those of `x` that move this group's likelihood
+
+    def pars(self, x: Floats) -> Any:
+        """This group's parameters at one `x`, or for each row of `x`."""
+        pars = self.space.pars_each(x) if x.ndim > 1 else self.space.pars(self.space.values(x))
+        own = pars.get(self.name) if self.name is not None else None
+        return own if isinstance(own, dict) else pars
+
+    def series(self) -> list[tuple[float, Any]]:
+        """Each time, and what was observed then."""
+        times = self.likelihood.times.tolist()
+        return list(zip(times, self.likelihood.observations(), strict=True))
+
+    def system(self, x: Floats, n_particles: int) -> System:
+        return self.likelihood.system(self.pars(x), n_particles=n_particles)
+
+
+def parts_of(target: Target) -> list[Part]:
+    space, whole = target.space, target.likelihood
+    names = whole.groups or (None,)
+    parts = []
+    for group, likelihood in enumerate(whole.split() if whole.groups else [whole]):
+        cells = np.zeros(space.size, dtype=bool)
+        for block in space.blocks:
+            cells[block.cells] = block.groups is None or group in block.groups
+        parts.append(Part(space, likelihood, names[group], cells))
+    return parts
+
+
+def require_draws(space: Space, method: str) -> None:
+    if not space.can_draw:
+        raise FitError(
+            f"The method '{method}' starts from draws of the prior, and this prior is only a "
+            "density.",
+            hint="Write the prior with `~` or as SciPy distributions, or use a method with chains.",
+        )

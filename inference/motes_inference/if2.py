@@ -1,0 +1,248 @@
+"""Maximum likelihood by iterated filtering: IF2 (Ionides, Nguyen, Atchadé, Stoev and King, 2015).
+
+Each particle carries its own parameters, which take a random walk while the filter selects among
+them. Pass after pass, with ever smaller steps, the swarm gathers at the maximum.
+
+A search has three stages. It climbs with large steps until it stops gaining. It then measures how
+wide the peak is in each parameter, and cools each one's steps to a fraction of that width. Last,
+it runs plain filters at the estimate, since the perturbed model's likelihood is not the model's.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field, PositiveInt
+
+from motes.errors import FitError, ParameterError, suggest
+from motes.method import Maximum, Problem, Space, Target
+from motes.protocols import Floats
+from motes_inference._perturbed import initial_value_cells, n_observations, perturbed_pass
+from motes_inference._search import Maximiser, Search, highest, maximum
+from motes_inference._systems import MODEL_FAILURES, Part, parts_of
+from motes_inference._weights import pool
+from motes_inference._widths import Mask, bounded, measure_widths
+
+_BLOCK = 10  # iterations whose gain is judged together
+_LONGEST_CLIMB = 200
+_COOLING_ITERATIONS = 60
+_PARTICLE_STEPS_A_ROUND = 2_000_000
+
+# The reach of a walk is its standard deviation over a whole pass.
+_BOUNDED_REACH = 0.5
+_WIDTHS_AT_FIRST = 10.0
+_WIDTHS_AT_LAST = 0.4
+
+
+@dataclass(kw_only=True)
+class Swarm(Search):
+    particles: Floats | None = None  # (particle, cell)
+    initial: Mask = field(default_factory=lambda: np.zeros(0, dtype=bool))
+    reach: Floats = field(default_factory=lambda: np.zeros(0))
+    cooling: Floats | None = None  # the factor on `reach` in each iteration, once the climb is over
+    n_left: int = 0  # iterations of cooling
+    n_averaged: int = 1  # the last iterations, whose mean is the estimate
+    n_failed: int = 0
+    caution: float = 1.0  # a factor on `reach`, below 1 after the model has failed
+
+
+class IF2(Maximiser):
+    """Maximum likelihood for a stochastic model, by iterated filtering."""
+
+    name = "if2"
+    needs = ("stochastic",)
+
+    n_iterations: PositiveInt | None = None
+    """Passes in each search. By default, as many as the climb takes, then 60 of cooling."""
+    n_replicates: Annotated[int, Field(ge=2)] = 10
+    """Plain filters behind each log-likelihood that is reported."""
+    initial: tuple[str, ...] | None = None
+    """Parameters that set only the initial state. By default they are found by trial."""
+    step_sd: dict[str, Annotated[float, Field(ge=0, allow_inf_nan=False)]] = Field(default={})
+    """The first steps of these parameters' walks, on the unbounded scale."""
+    cooling: Annotated[float, Field(gt=0, le=1)] | None = None
+    """The share of each step that is left after 50 iterations, for a fixed schedule."""
+
+    def init(self, problem: Problem) -> list[Search]:
+        for name in (*(self.initial or ()), *self.step_sd):
+            if name not in problem.space.slices:
+                listed = f"The fitted parameters are: {', '.join(problem.space.slices)}."
+                raise ParameterError(
+                    f"'{name}' is in `initial` or `step_sd`, but is not a fitted parameter.",
+                    hint=suggest(name, problem.space.slices, listed),
+                )
+        if not any(len(part.likelihood.times) for part in parts_of(problem)):
+            raise FitError("There are no data, so the likelihood has no maximum.")
+        return super().init(problem)
+
+    def begin(self, x: Floats, free: Mask, widths: Floats | None = None) -> Search:
+        return Swarm(x=x, free=free, widths=widths)
+
+    def step(self, problem: Problem, state: list[Search]) -> list[Search]:
+        state = self.advance(problem, state)
+        done = sum(len(search.path) for search in state)
+        left = sum(self._iterations_left(search) for search in state)
+        problem.progress(done, done + left, "iterations")
+        return state
+
+    def _iterations_left(self, search: Search) -> int:
+        assert isinstance(search, Swarm)
+        if search.cooling is not None:
+            return search.n_left
+        if self.n_iterations:
+            return self.n_iterations - len(search.path)
+        return _COOLING_ITERATIONS + max(_BLOCK, 2 * _BLOCK - len(search.path))
+
+    def climb(self, target: Target, search: Search) -> None:
+        assert isinstance(search, Swarm)
+        if not search.free.any() or (search.cooling is not None and not search.n_left):
+            self._finish(target, search)
+            return
+        parts = parts_of(target)
+        if search.particles is None:
+            self._prepare(target, parts, search)
+        size = target.likelihood.n_particles * sum(len(part.likelihood.times) for part in parts)
+        for _ in range(int(np.clip(_PARTICLE_STEPS_A_ROUND // size, 1, _BLOCK))):
+            if search.cooling is None and self._climb_is_over(search):
+                self._start_cooling(target, search)
+            _iterate(parts, search, target.rng)
+            if search.cooling is not None:
+                search.reach = search.reach * search.cooling
+                search.n_left -= 1
+                if not search.n_left:
+                    break
+
+    def _prepare(self, target: Target, parts: Sequence[Part], search: Swarm) -> None:
+        space, x = target.space, search.x
+        search.particles = np.tile(x, (target.likelihood.n_particles, 1))
+        limit = np.where(bounded(space), _BOUNDED_REACH, np.inf)
+        if search.widths is None:
+            # A cell with no bounds has no natural unit, so the likelihood must supply one.
+            widths = measure_widths(target, x, search.free & ~bounded(space))
+        else:
+            widths = search.widths
+        search.reach = np.minimum(limit, _WIDTHS_AT_FIRST * widths) * search.free
+        if self.initial is None:
+            search.initial = initial_value_cells(parts, x, 2 * search.reach)
+        else:
+            search.initial = _cells_of(space, self.initial)
+        n_steps = np.where(search.initial, 1, n_observations(parts))
+        for name, sd in self.step_sd.items():
+            cells = _cells_of(space, [name]) & search.free
+            search.reach[cells] = sd * np.sqrt(n_steps[cells])
+
+    def _climb_is_over(self, search: Swarm) -> bool:
+        count = len(search.path)
+        if self.cooling is not None:
+            return True
+        if self.n_iterations is not None:
+            return count >= self.n_iterations // 3
+        if search.widths is not None:
+            return True
+        return count >= _LONGEST_CLIMB or (count % _BLOCK == 0 and not _gaining(search, _BLOCK))
+
+    def _start_cooling(self, target: Target, search: Swarm) -> None:
+        total = self.n_iterations or len(search.path) + _COOLING_ITERATIONS
+        search.n_left = total - len(search.path)
+        search.n_averaged = max(1, search.n_left // 4)
+        if self.cooling is not None:
+            search.cooling = np.full(len(search.x), self.cooling ** (1 / 50))
+            return
+        if search.widths is None:
+            search.widths = measure_widths(target, search.x, search.free)
+        share = np.minimum(0.25, _WIDTHS_AT_LAST * search.widths / (search.reach + 1e-300))
+        search.cooling = share ** (1 / search.n_left)
+
+    def _finish(self, target: Target, search: Swarm) -> None:
+        if len(search.path):
+            mean = search.path[-search.n_averaged :, :-1].mean(axis=0)
+            search.x = np.where(search.free, mean, search.x)
+        search.log_likelihood, search.standard_error = self._replicate(target, search.x)
+        search.settled = len(search.path) < 4 or not _gaining(
+            search, max(2, search.n_averaged // 2), 2.0
+        )
+        search.finished, search.particles = True, None
+
+    def _replicate(self, target: Target, x: Floats) -> tuple[float, float]:
+        return pool(np.array([target(x).log_likelihood for _ in range(self.n_replicates)]))
+
+    def result(self, problem: Problem, state: list[Search]) -> Maximum:
+        searches = [dataclasses.replace(search) for search in state]
+        for search in searches:
+            if not search.finished:
+                search.log_likelihood, search.standard_error = self._replicate(problem, search.x)
+        best = highest(searches)
+        assert isinstance(best, Swarm)
+        found = maximum(searches, "perturbed_log_likelihood", list(_doubts(best)))
+        if len(searches) > 1:
+            # The highest of several noisy values is too high, so the winner is judged afresh.
+            value, error = self._replicate(problem, best.x)
+            found = dataclasses.replace(found, log_likelihood=value, standard_error=error)
+        return dataclasses.replace(found, notes=tuple(_notes(problem.space, searches, best)))
+
+
+def _iterate(parts: Sequence[Part], search: Swarm, rng: np.random.Generator) -> None:
+    assert search.particles is not None
+    reach = search.caution * search.reach
+    try:
+        moved, log_likelihood = perturbed_pass(parts, search.particles, reach, search.initial, rng)
+    except MODEL_FAILURES:
+        # Some particle strayed to where the model cannot run. Draw the swarm in, and go on.
+        search.particles = (search.particles + search.x) / 2
+        search.caution /= 2
+        moved, log_likelihood = search.particles, -math.inf
+    if log_likelihood == -math.inf:
+        search.n_failed += 1
+    else:
+        search.particles = moved
+        search.x = np.where(search.free, moved.mean(axis=0), search.x)
+        search.caution = min(1.0, 1.2 * search.caution)
+    search.record(log_likelihood)
+
+
+def _gaining(search: Search, block: int, least: float = 0.5) -> bool:
+    """Whether the last `block` of iterations did better than the one before, beyond the noise."""
+    if len(search.path) < 2 * block:
+        return True
+    before, after = (row[np.isfinite(row)] for row in search.path[-2 * block :, -1].reshape(2, -1))
+    if not len(before) or not len(after):
+        return bool(len(after))
+    noise = math.sqrt(np.square(np.diff(after)).sum()) / len(after)
+    return bool(after.mean() - before.mean() > least + 2 * noise)
+
+
+def _cells_of(space: Space, names: Sequence[str]) -> Mask:
+    cells = np.zeros(space.size, dtype=bool)
+    for name in names:
+        cells[space.slices[name]] = True
+    return cells
+
+
+def _notes(space: Space, searches: Sequence[Search], best: Swarm) -> Iterator[str]:
+    if initial := [space.labels[cell] for cell in np.flatnonzero(best.initial)]:
+        yield f"Perturbed only at the start, as initial values: {', '.join(initial)}."
+    if failed := sum(search.n_failed for search in searches if isinstance(search, Swarm)):
+        total = sum(len(search.path) for search in searches)
+        yield (
+            f"{failed} of {total} iterations were rejected, because the model failed or found "
+            "the data impossible."
+        )
+
+
+def _doubts(best: Swarm) -> Iterator[str]:
+    if best.n_failed > len(best.path) / 4:
+        yield (
+            f"The model failed, or found the data impossible, in {best.n_failed} of the "
+            f"{len(best.path)} iterations of the best search. Give bounds within which it runs, "
+            "or raise n_particles."
+        )
+    if best.standard_error > 1:
+        yield (
+            f"The log-likelihood has a standard error of {best.standard_error:.1f}, which is too "
+            "much noise to find the maximum well. Raise n_particles."
+        )
