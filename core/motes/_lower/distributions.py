@@ -348,6 +348,9 @@ DISTRIBUTIONS: dict[str, list[Distribution]] = {
     for name in dict.fromkeys(r.name for r in _ROWS)
 }
 
+# These split a count along an array's last index, and so are not draws of one number.
+SPLITS = {"Multinomial": ("size", "prob"), "EulerMultinomial": ("size", "rate")}
+
 
 def find_form(name: str, args: Sequence[str | None]) -> Distribution:
     return next(form for form in DISTRIBUTIONS[name] if form.args == tuple(args))

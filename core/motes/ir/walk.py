@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from motes.ir.expressions import Const, Expr, External, Load, Op, Search
 from motes.ir.operations import OPERATIONS
@@ -55,3 +55,23 @@ def statements(body: Iterable[Statement]) -> Iterator[Statement]:
         yield statement
         if isinstance(statement, For | If):
             yield from statements(statement.body)
+
+
+def distinct(expr: Expr) -> Iterator[Expr]:
+    """As `subexpressions`, but a part that is used several times comes once."""
+    pending, seen = [expr], {expr}
+    while pending:
+        yield (node := pending.pop())
+        for child in children(node):
+            if child not in seen:
+                seen.add(child)
+                pending.append(child)
+
+
+def with_children(expr: Expr, new: Sequence[Expr]) -> Expr:
+    """`expr` with other expressions directly inside it."""
+    if isinstance(expr, Op | External):
+        return type(expr)(expr.name, tuple(new))
+    if isinstance(expr, Search):
+        return Search(expr.knots, new[0])
+    return Load(expr.var, expr.at, new[0]) if isinstance(expr, Load) and new else expr

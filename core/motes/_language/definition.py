@@ -1,0 +1,111 @@
+"""A model as its author defined it: equations by name, before any size is known."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from motes._language.syntax import Node
+from motes.errors import Place
+
+Slots = tuple[Node | None, ...]
+
+
+@dataclass(frozen=True)
+class Equation:
+    """One line that fills a variable, or the cells `slots` of it. A `~` line is one too."""
+
+    name: str
+    slots: Slots
+    value: Node
+    place: Place
+
+
+Equations = dict[str, list[Equation]]
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """A call of `parameter()` or `data()`, with its arguments by name."""
+
+    arguments: dict[str, Node]
+    n_slots: int
+    place: Place
+
+
+@dataclass(frozen=True)
+class Reset:
+    """`zero_every` and `zero_offset`. With no `every`, the reset follows the data."""
+
+    every: Node | None
+    offset: Node
+    place: Place
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    args: tuple[str, ...]
+    body: Node
+
+
+@dataclass(frozen=True)
+class Past:
+    """The hidden state behind a discrete delay: the last few values of the equation `source`."""
+
+    source: str
+    lag: Node
+    default: str | None  # the equation that stands for the time before the start
+    place: Place
+
+
+@dataclass(frozen=True)
+class Message:
+    """A `print`. Its pieces are plain text, or a hidden output and its format."""
+
+    pieces: tuple[str | tuple[str, str], ...]
+    when: str
+
+
+@dataclass
+class Definition:
+    """Names that start with an underscore are made by motes, and no model can spell them."""
+
+    start: Place
+    continuous: bool = False
+    places: dict[str, Place] = field(default_factory=dict)
+    parameters: dict[str, Declaration] = field(default_factory=dict)
+    data: dict[str, Declaration] = field(default_factory=dict)
+    dims: dict[str, Node] = field(default_factory=dict)
+    ranks: dict[str, int] = field(default_factory=dict)
+    equations: Equations = field(default_factory=dict)
+    initials: Equations = field(default_factory=dict)
+    changes: Equations = field(default_factory=dict)  # `update` or `deriv`
+    resets: dict[str, Reset] = field(default_factory=dict)
+    pasts: dict[str, Past] = field(default_factory=dict)
+    outputs: dict[str, str] = field(default_factory=dict)  # to the variable that is reported
+    comparisons: list[Equation] = field(default_factory=list)
+    functions: dict[str, UserFunction] = field(default_factory=dict)
+    messages: list[Message] = field(default_factory=list)
+    includes: dict[str, str] = field(default_factory=dict)
+    externals: dict[str, int] = field(default_factory=dict)  # included C functions, and arities
+
+    @property
+    def states(self) -> list[str]:
+        return [*self.initials, *self.pasts]
+
+    @property
+    def sets_dt(self) -> bool:
+        return not self.continuous and ("dt" in self.equations or "dt" in self.parameters)
+
+    def rank(self, name: str) -> int:
+        return self.ranks.get(name, 0)
+
+    def lines(self) -> Iterator[Equation]:
+        for table in (self.equations, self.initials, self.changes):
+            for lines in table.values():
+                yield from lines
+        yield from self.comparisons
+
+    def label(self, name: str) -> str:
+        """What a message calls a variable."""
+        return "this expression" if name.startswith("_") else f"'{name}'"

@@ -1,0 +1,121 @@
+"""From a model's text to a checked definition."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from motes._language.collect import Includer, collect, same_shape_as
+from motes._language.definition import Definition, Equation, UserFunction
+from motes._language.dialect import is_old, translate
+from motes._language.graph import Graph, Reads
+from motes._language.lexer import split_lines
+from motes._language.parser import parse_statements
+from motes._language.resolve import Context, Resolver
+from motes._language.syntax import INDEX_NAMES, Builtin, Call, Index, Name, Node, Number, refuse
+from motes._limits import deep_recursion
+from motes.errors import Place, suggest
+
+
+def read_model(text: str, source: str, include: Includer) -> Graph:
+    lines = parse_statements(text, source)
+    with deep_recursion():
+        start = Place(1, 1, 1, split_lines(text[:500])[0], source)
+        model = collect(translate(lines), start, include)
+        if "time" in model.places and "time" not in model.initials and not is_old(lines):
+            hint = "Give this another name."
+            raise refuse("twice", "'time' is the model's clock.", model.places["time"], hint)
+        if "dt" in model.initials and not model.continuous:
+            hint = "Give this state another name."
+            raise refuse("twice", "'dt' is the length of a step.", model.places["dt"], hint)
+        _resolve(model)
+        graph = Graph(model)
+        if _carry_outputs(graph):
+            graph = Graph(model)
+        _check_data(graph)
+        _check_draws(graph)
+    return graph
+
+
+def _resolve(model: Definition) -> None:
+    resolver = Resolver(model)
+
+    def plain(node: Node) -> Node:
+        return resolver.value(node, Context())
+
+    for name, declared in (model.parameters | model.data).items():
+        if declared.n_slots:
+            resolver.require_rank(name, declared.n_slots, declared.place)
+        for key in declared.arguments.keys() & {"default", "min", "max"}:
+            declared.arguments[key] = plain(declared.arguments[key])
+    for name, size in model.dims.items():
+        if isinstance(size, Call) and size.function == "c":
+            model.dims[name] = replace(size, args=tuple(map(plain, size.args)))
+        elif not same_shape_as(size) and getattr(size, "function", "") != "parameter":
+            model.dims[name] = Call("c", (plain(size),), size.place)
+    for name, reset in model.resets.items():
+        every = reset.every and plain(reset.every)
+        model.resets[name] = replace(reset, every=every, offset=plain(reset.offset))
+    for name, function in model.functions.items():
+        body = resolver.value(function.body, Context(arguments=function.args))
+        model.functions[name] = UserFunction(function.args, body)
+    for table in (model.equations, model.initials, model.changes):
+        for name, lines in list(table.items()):
+            table[name] = [resolver.line(line) for line in lines]
+            if len(lines) > 1 and not model.rank(name):
+                message = f"'{name}' is already given a value on line {lines[0].place.line}."
+                raise refuse("twice", message, lines[1].place, "Remove one, or rename it.")
+    for line in model.comparisons:
+        if line.name not in model.data:
+            hint = suggest(line.name, model.data, f"Add {line.name} <- data().")
+            message = f"The left side of ~ is data, and '{line.name}' is not."
+            raise refuse("data", message, line.place, hint)
+    model.comparisons = [resolver.line(line, comparing=True) for line in model.comparisons]
+
+
+def _carry_outputs(graph: Graph) -> bool:
+    """Keep in a hidden state each output that exists only within a step. Say if there are any."""
+    model, random = graph.model, graph.random()
+    carried = [
+        (name, source)
+        for name, source in model.outputs.items()
+        if not model.continuous and (source in random or name.startswith("_"))
+    ]
+    for name, source in carried:
+        state, place, rank = f"_last_{name}", model.places[source], model.rank(source)
+        cell = tuple(Builtin(index, place) for index in INDEX_NAMES[:rank])
+        value = Index(source, cell, place) if rank else Name(source, place)
+        model.places[state], model.outputs[name] = place, state
+        model.initials[state] = [Equation(state, (None,) * rank, Number(0.0, place), place)]
+        model.changes[state] = [Equation(state, (None,) * rank, value, place)]
+        if rank:
+            model.dims[state], model.ranks[state] = Call("dim", (Name(source, place),), place), rank
+    return bool(carried)
+
+
+def _direct_reads(graph: Graph, roots: list[Reads]) -> list[Reads]:
+    names = graph.behind(name for reads in roots for name in reads.names)
+    return [*roots, *(graph.equations[name] for name in names if name in graph.equations)]
+
+
+def _outputs(model: Definition) -> Reads:
+    return Reads({source: model.places[source] for source in model.outputs.values()})
+
+
+def _check_data(graph: Graph) -> None:
+    model = graph.model
+    roots = [graph.changes, *graph.initials.values(), _outputs(model), *graph.functions.values()]
+    for reads in _direct_reads(graph, roots):
+        for name in sorted(reads.names.keys() & model.data.keys()):
+            message = f"'{name}' is data, which only ~ lines and the equations for them may read."
+            hint = "To drive a model with a known series, pass it as a parameter to interpolate(). "
+            hint += "To use data in a function, pass them as an argument."
+            raise refuse("data", message, reads.names[name], hint)
+
+
+def _check_draws(graph: Graph) -> None:
+    if graph.model.continuous:
+        for reads in _direct_reads(graph, [graph.changes, _outputs(graph.model)]):
+            if reads.draw:
+                message = "Nothing that a deriv() or output() reads may draw at random."
+                hint = "For noise in the dynamics, take steps with update() and dt."
+                raise refuse("draw", message, reads.draw, hint)

@@ -1,0 +1,335 @@
+"""Settle what each name and call means, and refuse those that mean nothing.
+
+Afterwards arguments are in a fixed order, and these calls have appeared:
+
+    _size(array, axis)        axis 0 is the number of cells
+    _reduce(operation, cells)
+    _call(function, ...)      a user's function, whose arguments are builtins that start with _
+    _external(function, ...)  an included C function
+    _past(state)              a discrete delay, at the cell being filled
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from motes._language.definition import Definition, Equation, Past, Slots
+from motes._language.syntax import (
+    INDEX_NAMES,
+    Builtin,
+    Call,
+    Index,
+    Name,
+    Node,
+    Number,
+    String,
+    is_call,
+    match_arguments,
+    refuse,
+    require_arguments,
+    walk,
+    wrong_arguments,
+)
+from motes._lower.distributions import DISTRIBUTIONS, SPLITS
+from motes._lower.functions import CALLABLE, FUNCTIONS, REDUCTIONS
+from motes.errors import ModelError, Place, suggest
+
+_SIZES = {"length": 0, "nrow": 1, "ncol": 2}
+_MODES = ("constant", "linear", "spline")
+_MISPLACED = {
+    "parameter": "stands alone on the right of a line: name <- parameter()",
+    "data": "stands alone on the right of a line: name <- data()",
+    "function": "stands alone on the right of a line: name <- function(a) ...",
+    "LogDensity": "stands alone on the right of a ~",
+    "c": "gives the sizes in a dim(); fill an array by lines such as x[1] <- 2",
+    ":": "gives cells on the left of a line, or in sum(), prod(), min() and max()",
+    **dict.fromkeys(SPLITS, "stands alone on the right of an array's line: n[] <- ..."),
+}
+
+
+@dataclass(frozen=True)
+class Context:
+    """Where an expression stands: the line that it is in, and the indices and arguments there."""
+
+    line: Equation | None = None
+    n_indices: int = 0
+    arguments: tuple[str, ...] = ()
+    bare: bool = False  # the line named a whole array, without brackets
+
+
+class Resolver:
+    def __init__(self, model: Definition) -> None:
+        self.model = model
+
+    def line(self, line: Equation, *, comparing: bool = False) -> Equation:
+        rank = self.model.rank(line.name)
+        bare = bool(rank) and not line.slots and is_call(line.value, "interpolate", "delay")
+        slots = (None,) * rank if bare else line.slots
+        self.require_rank(line.name, len(slots), line.place)
+        slots = tuple(self._slot(slot, Context(None, axis)) for axis, slot in enumerate(slots))
+        context = Context(replace(line, slots=slots), rank, bare=bare)
+        return replace(line, slots=slots, value=self._right(line.value, context, comparing))
+
+    def _right(self, node: Node, context: Context, comparing: bool) -> Node:
+        if isinstance(node, Call) and node.function in SPLITS and context.n_indices:
+            size, weights = require_arguments(node, SPLITS[node.function], 2).values()
+            outer = replace(context, n_indices=context.n_indices - 1)
+            args = (self.value(size, outer), self._vector(weights, context))
+            return Call(node.function, args, node.place)
+        if comparing and isinstance(node, Call) and node.function == "LogDensity":
+            value = self.value(require_arguments(node, ("value",), 1)["value"], context)
+            return Call(node.function, (value,), node.place)
+        if comparing and not is_call(node, *DISTRIBUTIONS):
+            name = node.function if isinstance(node, Call) else ""
+            hint = suggest(name, [*DISTRIBUTIONS, "LogDensity"], "Write y ~ Poisson(x), say.")
+            message = f"The right side of ~ is a distribution{name and f', and {name} is not one'}."
+            raise refuse("unknown-function", message, node.place, hint)
+        return self.value(node, context)
+
+    def require_rank(self, name: str, n_slots: int, place: Place) -> None:
+        rank, shown = self.model.rank(name), name.removeprefix("_output_")
+        if rank == n_slots:
+            return
+        if not rank:
+            hint = f"Add dim({shown}) <- ..., or remove the brackets."
+            raise refuse("no-dim", f"'{shown}' has indices, but no dim().", place, hint)
+        hint = f"Write {shown}[{', '.join(INDEX_NAMES[:rank])}] for a cell, with empty indices on "
+        hint += f"the left of a line, or sum({shown}) for its total."
+        wanted = f"{rank} {'index' if rank == 1 else 'indices'}"
+        raise refuse("rank", f"'{shown}' is an array, and needs {wanted}.", place, hint)
+
+    def value(self, node: Node, context: Context) -> Node:
+        match node:
+            case Name():
+                return self._name(node, context)
+            case Index():
+                cells = self._cells(node, context)
+                if any(slot is None or is_call(slot, ":") for slot in cells.slots):
+                    hint = f"Index each axis, as with i or j, or take sum({node.name}[...])."
+                    message = f"This is several cells of '{node.name}', where one is needed."
+                    raise refuse("rank", message, node.place, hint)
+                return cells
+            case Call():
+                return self._call(node, context)
+            case String():
+                raise refuse("syntax", "Text cannot stand for a number.", node.place)
+        return node
+
+    def _name(self, node: Name, context: Context) -> Node:
+        name, place = node.name, node.place
+        if name in context.arguments:
+            return Builtin(f"_{name}", place)
+        if name in INDEX_NAMES[: context.n_indices]:
+            if name in self.model.places:
+                message = f"'{name}' could be this array's index, or the model's own '{name}'."
+                raise refuse("twice", message, place, f"Give the model's '{name}' another name.")
+            return Builtin(name, place)
+        if name in self.model.places:
+            self.require_rank(self._variable(node), 0, place)
+            return node
+        if name == "pi":
+            return Number(math.pi, place)
+        if name in (("time", "t") if self.model.continuous else ("time", "dt")):
+            return Builtin("dt" if name == "dt" else "time", place)
+        if name == "step" and not self.model.continuous:
+            steps = Call("/", (Builtin("time", place), Builtin("dt", place)), place)
+            return Call("round", (steps,), place)
+        raise self._unknown(name, place)
+
+    def _unknown(self, name: str, place: Place) -> ModelError:
+        known = [*(n for n in self.model.places if not n.startswith("_")), "time", "pi"]
+        hint = suggest(name, known, f"Define it, or add {name} <- parameter().")
+        if name in INDEX_NAMES:
+            hint = "i, j, k, ... count along the axes of the array on the left, whose own indices "
+            hint += "are empty or ranges: x[] <- y[i]."
+        elif name == "t":
+            hint = "Did you mean 'time'?"
+        elif name == "dt" and self.model.continuous:
+            hint = "A model with deriv() has no fixed step."
+        return refuse("unknown-name", f"'{name}' is not defined.", place, hint)
+
+    def _variable(self, node: Name | Index) -> str:
+        if node.name not in self.model.places:
+            raise self._unknown(node.name, node.place)
+        if node.name in self.model.functions:
+            hint = f"Call it: {node.name}(...)."
+            raise refuse("unknown-name", f"'{node.name}' is a function.", node.place, hint)
+        return node.name
+
+    def _array(self, node: Node, call: Call) -> str:
+        if not isinstance(node, Name) or not self.model.rank(self._variable(node)):
+            name = f", and '{node.name}' has no dim()" if isinstance(node, Name) else ""
+            message = f"{call.function}() needs the name of an array here{name}."
+            raise refuse("no-dim", message, node.place)
+        return node.name
+
+    def _slot(self, slot: Node | None, context: Context) -> Node | None:
+        if isinstance(slot, Call) and slot.function == ":":
+            return replace(slot, args=tuple(self.value(arg, context) for arg in slot.args))
+        return slot and self.value(slot, context)
+
+    def _cells(self, node: Name | Index, context: Context) -> Index:
+        if node.name in context.arguments:
+            raise refuse("rank", "A function's argument is one number.", node.place)
+        rank = self.model.rank(self._variable(node))
+        slots: Slots = node.slots if isinstance(node, Index) else (None,) * rank
+        self.require_rank(node.name, len(slots), node.place)
+        return Index(node.name, tuple(self._slot(slot, context) for slot in slots), node.place)
+
+    def _is_several(self, node: Node, context: Context) -> bool:
+        if isinstance(node, Name):
+            return node.name not in context.arguments and bool(self.model.rank(node.name))
+        return isinstance(node, Index) and any(s is None or is_call(s, ":") for s in node.slots)
+
+    def _vector(self, node: Node, context: Context) -> Node:
+        """A row of numbers: `c(...)`, cells along one axis, or an expression of the last index."""
+        if isinstance(node, Call) and node.function == "c":
+            outer = replace(context, n_indices=max(context.n_indices - 1, 0))
+            return replace(node, args=tuple(self.value(arg, outer) for arg in node.args))
+        if isinstance(node, Name | Index) and self._is_several(node, context):
+            return self._row(node, replace(context, n_indices=max(context.n_indices - 1, 0)))
+        return self.value(node, context)
+
+    def _row(self, node: Node, context: Context) -> Index:
+        cells = self._cells(node, context) if isinstance(node, Name | Index) else None
+        if cells is None or sum(s is None or is_call(s, ":") for s in cells.slots) != 1:
+            hint = "Write the name of a vector, or leave one index empty, as in rate[i, ]."
+            raise refuse("rank", "This must be one row of an array.", node.place, hint)
+        return cells
+
+    def _call(self, call: Call, context: Context) -> Node:
+        name, model = call.function, self.model
+
+        def values(*nodes: Node) -> tuple[Node, ...]:
+            return tuple([self.value(node, context) for node in nodes])
+
+        if name in model.functions or name in model.externals:
+            own = model.functions.get(name)
+            names = own.args if own else tuple(f"x{n + 1}" for n in range(model.externals[name]))
+            args = values(*require_arguments(call, names, len(names)).values())
+            kind = "_call" if own else "_external"
+            return Call(kind, (String(name, call.place), *args), call.place)
+        if name == "if":
+            return replace(call, args=values(*call.args))
+        if name in CALLABLE:
+            names = CALLABLE[name].args
+            given = require_arguments(call, names, len(names) - CALLABLE[name].n_optional)
+            # An argument that was skipped is a centre, whose default is 0.
+            last = max(map(names.index, given))
+            ordered = [given.get(key, Number(0.0, call.place)) for key in names[: last + 1]]
+            return Call(name, values(*ordered), call.place)
+        if name in DISTRIBUTIONS:
+            given = _distribution_arguments(call)
+            args = values(*given.values())
+            if name == "GammaWhiteNoise":
+                return Call(name, (*args, Builtin("dt", call.place)), call.place, ("sd", "dt"))
+            return Call(name, args, call.place, tuple(given))
+        if name in REDUCTIONS:
+            return self._reduction(call, context)
+        if name in (*_SIZES, "dim"):
+            return self._size(call)
+        if name in ("interpolate", "delay", "periodic_spline"):
+            special: Node = getattr(self, f"_{name}")(call, context)
+            return special
+        if name in _MISPLACED:
+            shown = "A range" if name == ":" else f"{name}()"
+            raise refuse("misplaced", f"{shown} {_MISPLACED[name]}.", call.place)
+        known = [*FUNCTIONS, *DISTRIBUTIONS, *REDUCTIONS, *_SIZES, *_MISPLACED, *model.functions]
+        hint = suggest(name, [*known, *model.externals, "interpolate", "delay", "periodic_spline"])
+        if name in model.places:
+            hint = f"For a cell, write {name}[...]; for a product, write {name} * (...)."
+        raise refuse("unknown-function", f"There is no function '{name}'.", call.place, hint)
+
+    def _reduction(self, call: Call, context: Context) -> Node:
+        if call.keywords or not call.args:
+            raise wrong_arguments(call, [("x",)])
+        if len(call.args) > 1 and call.function in ("min", "max"):
+            return replace(call, args=tuple([self.value(arg, context) for arg in call.args]))
+        (cells,) = require_arguments(call, ("x",), 1).values()
+        if isinstance(cells, Name | Index) and self._is_several(cells, context):
+            args = (String(call.function, call.place), self._cells(cells, context))
+            return Call("_reduce", args, call.place)
+        if isinstance(cells, Name | Index):
+            return self.value(cells, context)
+        hint = "Fill an array with the expression first, and then reduce that array."
+        message = f"{call.function}() takes an array, or cells of one."
+        raise refuse("arguments", message, cells.place, hint)
+
+    def _size(self, call: Call) -> Node:
+        names = ("x", "axis") if call.function == "dim" else ("x",)
+        given = require_arguments(call, names, len(names))
+        array = self._array(given["x"], call)
+        axis = given.get("axis") or Number(_SIZES[call.function], call.place)
+        first = 0 if call.function == "length" else 1
+        if not isinstance(axis, Number) or axis.value not in range(first, self.model.rank(array) + 1):
+            message = f"'{array}' has no such axis: its rank is {self.model.rank(array)}."
+            raise refuse("rank", message, axis.place)
+        return Call("_size", (String(array, call.place), axis), call.place)
+
+    def _periodic_spline(self, call: Call, context: Context) -> Node:
+        given = require_arguments(call, ("time", "period", "coefficients", "degree"), 3)
+        degree = given.get("degree", Number(3.0, call.place))
+        time, period, degree = (self.value(x, context) for x in (given["time"], given["period"], degree))
+        row = self._row(given["coefficients"], context)
+        return Call(call.function, (time, period, row, degree), call.place)
+
+    def _interpolate(self, call: Call, context: Context) -> Node:
+        given = require_arguments(call, ("time", "value", "mode"), 2)
+        knots, values = (self._array(given[key], call) for key in ("time", "value"))
+        mode = given.get("mode", String("spline", call.place))
+        if not isinstance(mode, String) or mode.value not in _MODES:
+            hint = suggest(getattr(mode, "value", ""), _MODES)
+            message = 'The mode is "constant", "linear" or "spline".'
+            raise refuse("arguments", message, mode.place, hint)
+        if self.model.rank(knots) != 1:
+            raise refuse("rank", f"The times, '{knots}', must be a vector.", given["time"].place)
+        if self.model.rank(values) not in (1, context.n_indices + 1):
+            message = f"'{values}' must have one axis more than what it fills, for the times."
+            raise refuse("rank", message, given["value"].place)
+        time_axis = Number(self.model.rank(values) - 1 if context.bare else 0, call.place)
+        args = (given["time"], given["value"], mode, time_axis, Builtin("time", call.place))
+        return Call(call.function, args, call.place)
+
+    def _delay(self, call: Call, context: Context) -> Node:
+        given = require_arguments(call, ("what", "by", "default"), 2)
+        line, model, place = context.line, self.model, call.place
+        if line is None or context.n_indices != len(line.slots):
+            raise refuse("misplaced", "delay() stands on the right of an equation.", place)
+        lag = self.value(given.pop("by"), context)
+        if any(isinstance(n, Builtin) and n.name in INDEX_NAMES for n in walk(lag)):
+            hint = "Write a line for each cell that has a lag of its own."
+            raise refuse("arguments", "One delay() has one lag.", lag.place, hint)
+        cell = tuple(Name(index, place) for index in INDEX_NAMES[: context.n_indices])
+        what, *default = (
+            self.value(Index(x.name, cell, x.place), context)
+            if context.bare and isinstance(x, Name) and model.rank(x.name)
+            else self.value(x, context)
+            for x in given.values()
+        )
+        if model.continuous:
+            return Call("delay", (what, lag, Builtin("time", place), *default), place)
+
+        def hidden(kind: str, value: Node | None) -> str:
+            name = f"_{kind}_{len(model.places)}"
+            model.places[name] = place
+            if line.slots:
+                model.dims[name] = Call("dim", (Name(line.name, place),), place)
+                model.ranks[name] = len(line.slots)
+            if value:
+                model.equations[name] = [Equation(name, line.slots, value, place)]
+            return name
+
+        before = hidden("before", default[0]) if default else None
+        source, state = hidden("delayed", what), hidden("past", None)
+        model.pasts[state] = Past(source, lag, before, place)
+        return Call("_past", (Name(state, place),), place)
+
+
+def _distribution_arguments(call: Call) -> dict[str, Node]:
+    forms = [tuple(a for a in form.args if a != "dt") for form in DISTRIBUTIONS[call.function]]
+    for names in forms:
+        given = match_arguments(call, names)
+        if given is not None and len(given) == len(names):
+            return given
+    raise wrong_arguments(call, forms)
