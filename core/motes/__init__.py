@@ -19,10 +19,13 @@ from motes.errors import (
 if TYPE_CHECKING:
     from motes._data.data import Data
     from motes._data.read import read_data
+    from motes._pictures.plot import plot
     from motes._plugins import backends, hookimpl, register
     from motes._results.estimate import Estimate
     from motes._results.fit import Fit
+    from motes._results.predictive import prior_predictive
     from motes._results.profile import Profile
+    from motes._results.storage import load_fit
     from motes.protocols import PerParticle, System
 
 __version__ = "0.1.0"
@@ -37,6 +40,9 @@ _HOMES = {
     "System": "protocols",
     "backends": "_plugins",
     "hookimpl": "_plugins",
+    "load_fit": "_results.storage",
+    "plot": "_pictures.plot",
+    "prior_predictive": "_results.predictive",
     "read_data": "_data.read",
     "register": "_plugins",
 }
@@ -58,6 +64,9 @@ __all__ = [
     "System",
     "backends",
     "hookimpl",
+    "load_fit",
+    "plot",
+    "prior_predictive",
     "read_data",
     "register",
 ]

@@ -8,14 +8,18 @@ from typing import TYPE_CHECKING, Any, Unpack
 from numpy.typing import ArrayLike
 
 from motes._results.labels import labelled
-from motes._results.result import About, Result, as_arrays
+from motes._results.predictive import Predictive
+from motes._results.result import About, as_arrays, with_error
+from motes._results.uncertainty import plausible
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+    from motes._results.predictor import Draw, Predictor
 
-class Estimate(Result):
+
+class Estimate(Predictive):
     """The best parameters found, and their log-likelihood with its Monte Carlo standard error.
 
     A method gives `starts` and `start_stats` as arrays of shape (start, *own axes), for where
@@ -76,3 +80,17 @@ class Estimate(Result):
         if len(ends) > 1:
             table["lowest_end"], table["highest_end"] = ends.min(), ends.max()
         return table.rename_axis("parameter")
+
+    def _finding(self) -> str:
+        return f"log-likelihood {with_error(self.log_likelihood, self.standard_error)}"
+
+    def _centre(self) -> Draw:
+        return self.estimate
+
+    def _sample(self, n_draws: int | None) -> list[Draw]:
+        return [self.estimate] * (n_draws or 1)
+
+    def _uncertain_sample(self, n_draws: int | None, predictor: Predictor) -> list[Draw]:
+        space, centre = self._space, self._space.position(self.estimate)
+        positions = plausible(predictor.heights, space, centre, n_draws or 1, predictor.rng)
+        return [space.values(x) for x in positions]

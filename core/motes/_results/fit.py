@@ -6,20 +6,26 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from motes._results.diagnostics import doubts, summarise
-from motes._results.labels import labelled
-from motes._results.result import About, Result, as_arrays
+from motes._results.labels import Arrays, labelled
+from motes._results.predictive import N_DRAWS, Predictive, Seed, simulate_prior
+from motes._results.result import About, as_arrays, with_error
+from motes.errors import FitError
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+    from motes._results.predictor import Draw
+
 _AXES = ("chain", "draw")
+_PRIOR_DRAWS = 2000
 
 
-class Fit(Result):
+class Fit(Predictive):
     """Draws from a posterior, with all that is needed to judge, use and repeat them.
 
     A method gives `draws` and `stats` as arrays of shape (chain, draw, *own axes), equally
@@ -79,3 +85,71 @@ class Fit(Result):
             return self._warnings
         cells, noisy = self._cells(self._draws, 2), not self.likelihood.exact
         return (*self._warnings, *doubts(cells, self.summary(), self._stats, noisy=noisy))
+
+    def extend(
+        self,
+        n_draws: int,
+        *,
+        executor: Any = None,
+        n_workers: int | None = None,
+        progress: bool = True,
+    ) -> Fit:
+        """A new fit, in which each chain has gone on for `n_draws` more draws."""
+        from motes._fitting.fit import extend_fit
+
+        return extend_fit(self, n_draws, executor=executor, n_workers=n_workers, progress=progress)
+
+    def prior_predictive(
+        self,
+        *,
+        n_draws: int = N_DRAWS,
+        variables: Sequence[str] | None = None,
+        seed: Seed = None,
+    ) -> xr.Dataset:
+        """Data simulated from the prior, at the times of the real data."""
+        seed = self._chosen(seed)
+        return simulate_prior(self.likelihood, self._space, n_draws, variables, seed)
+
+    @functools.cached_property
+    def _prior(self) -> Arrays:
+        """Draws from the prior as one chain, or none if it cannot be drawn from."""
+        if not self._space.can_draw:
+            return {}
+        rng = np.random.default_rng(self.seed)
+        positions = np.array([[self._space.draw(rng) for _ in range(_PRIOR_DRAWS)]])
+        return as_arrays(self._space.values(positions))
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return next(iter(self._draws.values())).shape[:2]
+
+    def _finding(self) -> str:
+        n_chains, n_draws = self._shape
+        size = f"{n_chains * n_draws} draws"
+        if self._markov:
+            size = f"{n_chains} chain{'s' * (n_chains != 1)} of {n_draws} draws"
+        if self.log_evidence is None:
+            return size
+        return f"{size}, log evidence {with_error(self.log_evidence, self.log_evidence_se)}"
+
+    def _draw(self, place: int) -> Draw:
+        where = np.unravel_index(place, self._shape)
+        return {name: values[where] for name, values in self._draws.items()}
+
+    def _total(self) -> int:
+        if not (total := int(np.prod(self._shape))):
+            raise FitError("This fit has no draws: it was stopped during warm-up.")
+        return total
+
+    def _centre(self) -> Draw:
+        """The draw nearest the mean. Unlike the mean itself, it is sure to be a valid point."""
+        total, distance = self._total(), np.zeros(self._shape)
+        for values in self._cells(self._draws, 2).values():
+            if np.isfinite(values).all() and (spread := values.std()):
+                distance += ((values - values.mean()) / spread) ** 2
+        return self._draw(int(distance.reshape(total).argmin()))
+
+    def _sample(self, n_draws: int | None) -> list[Draw]:
+        total = self._total()
+        count = n_draws or total
+        return [self._draw((2 * n + 1) * total // (2 * count)) for n in range(count)]

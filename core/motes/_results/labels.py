@@ -73,7 +73,9 @@ def chosen(labels: Sequence[tuple[str, str]], wanted: Sequence[str] | None) -> l
     places: list[int] = []
     for one in [wanted] if isinstance(wanted, str) else wanted:
         tight = str(one).replace(" ", "")
-        found = [n for n, (name, cell) in enumerate(labels) if tight in (name, cell.replace(" ", ""))]
+        found = [
+            n for n, (name, cell) in enumerate(labels) if tight in (name, cell.replace(" ", ""))
+        ]
         if not found:
             names = list(dict.fromkeys(name for name, _ in labels))
             hint = suggest(one, names, f"There are: {', '.join(names[:20])}.")

@@ -75,3 +75,6 @@ class Profile(Result):
             index=pd.Index([self.name], name="parameter"),
             columns=["estimate", "low", "high", "level"],
         )
+
+    def _finding(self) -> str:
+        return f"a profile of {self.name} at {len(self._points['value'])} points"

@@ -1,0 +1,1 @@
+"""Pictures of runs and fits, the report, and what a notebook shows."""

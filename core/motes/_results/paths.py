@@ -1,0 +1,134 @@
+"""The runs behind a prediction: a filter for each draw, then one system of all the draws.
+
+`filter_draw`, `log_likelihood` and `run_on` are what workers run. Each is given the likelihood of
+every group, and seeds of its own, so that where it runs makes no difference.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from motes._fitting.seeds import derived_seed
+from motes.errors import ParameterError, SimulationError
+from motes.protocols import Floats, PerParticle
+
+if TYPE_CHECKING:
+    from motes import Likelihood
+
+Pars = Mapping[str, Any]
+Values = dict[str, Floats]
+
+_ATTEMPTS = 3
+_AFTER_THE_FIT = 100  # no work of a fit has a key that starts so
+
+
+def subseed(seed: int, *place: int) -> int:
+    return derived_seed(seed, (_AFTER_THE_FIT, *place))
+
+
+@dataclass(frozen=True)
+class Filtering:
+    """One filter of each group, from which to take `count` paths of `keep`, or else final states."""
+
+    pars: Sequence[Pars]
+    seed: int
+    count: int = 1
+    keep: Sequence[str] | None = None
+
+
+def filter_draw(parts: Sequence[Likelihood], job: Filtering, n_threads: int) -> list[Values] | str:
+    """For each group, arrays by (count, time?, *axes). Or why the data could not be matched."""
+    found = []
+    for group, (part, pars) in enumerate(zip(parts, job.pars, strict=True)):
+        for attempt in range(1 if part.exact else _ATTEMPTS):
+            seed = subseed(job.seed, group, attempt)
+            runner = part.replace(
+                seed=seed, n_threads=n_threads, n_particles=part.n_particles * 4**attempt
+            )
+            try:
+                result = runner.run(pars, n_trajectories=job.count if job.keep else 0)
+            except SimulationError as error:
+                failure = str(error)
+                continue
+            if result.failure is None:
+                break
+            failure = str(result.failure)
+        else:
+            return failure
+        if job.keep:
+            traced = result.trajectories
+            found.append({name: traced[name].values for name in job.keep if name in traced})
+        else:
+            weights = np.exp(result.final.log_weights - result.final.log_weights.max())
+            rng = np.random.default_rng(seed)
+            picks = rng.choice(len(weights), job.count, p=weights / weights.sum())
+            found.append({name: state[picks] for name, state in result.final.state.items()})
+    return found
+
+
+def log_likelihood(parts: Sequence[Likelihood], job: Filtering, n_threads: int) -> float:
+    try:
+        return sum(
+            part.replace(seed=subseed(job.seed, group), n_threads=n_threads)(pars)
+            for group, (part, pars) in enumerate(zip(parts, job.pars, strict=True))
+        )
+    except (ParameterError, SimulationError):
+        return -math.inf
+
+
+@dataclass(frozen=True)
+class Running:
+    """A run of one group, with a particle for each draw."""
+
+    group: int
+    pars: Sequence[Pars]
+    seed: int
+    times: Sequence[float]
+    variables: Sequence[str]
+    given: Sequence[Mapping[str, Any]] | None  # what distributions read, by time; else the data
+    start: tuple[float, Values] | None = None  # else it starts from the initial state
+    changes: Mapping[float, Sequence[Pars]] = field(default_factory=dict)
+    along: Values | None = None  # paths to follow, in place of the model's dynamics
+
+
+def run_on(parts: Sequence[Likelihood], job: Running, n_threads: int) -> Values:
+    """Each variable by (draw, time, *axes)."""
+    part = parts[job.group].replace(seed=job.seed, n_threads=n_threads)
+    system = part.system(_stacked(job.pars), n_particles=len(job.pars))
+    if job.start:
+        system.set_state(job.start[1], time=job.start[0])
+    streams = [name for name in job.variables if name in part.model.streams]
+    hidden = [name for name in job.variables if name not in streams]
+    states = list(system.get_state())
+    pending = sorted(job.changes)
+    rows: list[Values] = []
+    inputs = part.observations() if job.given is None else job.given
+    for place, (time, given) in enumerate(zip(job.times, inputs, strict=True)):
+        # A change at an output time governs the steps after it, and not that time's report.
+        while pending and pending[0] < time:
+            system.run_to(pending[0])
+            system.set_pars(_stacked(job.changes[pending.pop(0)]))
+        if job.along is None:
+            recorded = system.record([time], hidden)
+        else:
+            recorded = {name: path[:, [place]] for name, path in job.along.items()}
+            system.set_state({n: recorded[n][:, 0] for n in states if n in recorded}, time=time)
+        row = {name: recorded[name][:, 0] for name in hidden}
+        rows.append({**row, **system.observe(given)} if streams else row)
+    names = [name for name in job.variables if name in rows[0]]
+    return {name: np.stack([row[name] for row in rows], axis=1) for name in names}
+
+
+def _stacked(draws: Sequence[Pars]) -> dict[str, Any]:
+    """One dict, in which a value that differs between the draws is per particle."""
+    stacked = {}
+    for name, first in draws[0].items():
+        values = [pars[name] for pars in draws]
+        same = all(value is first or np.array_equal(value, first) for value in values)
+        stacked[name] = first if same else PerParticle(np.asarray(values))
+    return stacked

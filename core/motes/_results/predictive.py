@@ -1,0 +1,167 @@
+"""What a fit says about hidden states, other data and the future."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from motes._fitting.seeds import choose_seed
+from motes._results.predictor import Draw, Predictor, require_count
+from motes._results.result import Result
+from motes.errors import FitError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from motes import FilterResult, Likelihood
+
+Seed = int | np.random.Generator | None
+
+N_DRAWS = 200
+# A path taken from a filter is biased by about 1 / n_particles, even if the parameters are not.
+_FEWEST_PARTICLES = 500
+
+
+class Predictive(Result):
+    """A result that holds parameters to predict with.
+
+    Each method returns a dataset by (scenario?, group?, draw, time, *own axes), with the
+    parameters of each draw as coordinates. `n_draws=None` uses every draw of a posterior, chain
+    after chain. The seed is the fit's unless one is given, so a call repeats exactly.
+    """
+
+    def trajectories(
+        self,
+        *,
+        n_draws: int | None = N_DRAWS,
+        variables: Sequence[str] | None = None,
+        n_particles: int | None = None,
+        seed: Seed = None,
+        executor: Any = None,
+    ) -> xr.Dataset:
+        """For each draw, a path of the hidden states given all of the data."""
+        with self._predictor(n_draws, n_particles, seed, executor) as predictor:
+            return predictor.trajectories(self._sample(n_draws), variables)
+
+    def posterior_predictive(
+        self,
+        *,
+        afresh: bool = False,
+        n_draws: int | None = N_DRAWS,
+        variables: Sequence[str] | None = None,
+        n_particles: int | None = None,
+        seed: Seed = None,
+        executor: Any = None,
+    ) -> xr.Dataset:
+        """Data simulated at the times of the real data, along the paths that the fit inferred.
+
+        With `afresh`, the paths are new runs of the model that have not seen the data.
+        """
+        with self._predictor(n_draws, n_particles, seed, executor) as predictor:
+            predict = predictor.simulated if afresh else predictor.replicated
+            return predict(self._sample(n_draws), variables)
+
+    def forecast(
+        self,
+        times: Any,
+        *,
+        scenarios: Mapping[str, Mapping[Any, Any]] | None = None,
+        given: Mapping[str, Any] | None = None,
+        parameter_uncertainty: bool = True,
+        n_draws: int | None = N_DRAWS,
+        variables: Sequence[str] | None = None,
+        n_particles: int | None = None,
+        seed: Seed = None,
+        executor: Any = None,
+    ) -> xr.Dataset:
+        """States and simulated data at `times`, run on from the states that the data imply.
+
+        A scenario is a dict of parameters that change when the data end. Under a time or date as
+        its key, such a dict applies from then. A new value may be a function of the dict of a
+        draw's parameters. All scenarios share their draws and their random numbers.
+
+        `given` holds future values of data that a distribution reads, such as tests done.
+        """
+        with self._predictor(n_draws, n_particles, seed, executor) as predictor:
+
+            def sample() -> list[Draw]:
+                if parameter_uncertainty:
+                    return self._uncertain_sample(n_draws, predictor)
+                return [self._centre()] * len(self._sample(n_draws))
+
+            return predictor.forecast(sample, times, scenarios, variables, given)
+
+    @abstractmethod
+    def _centre(self) -> Draw: ...
+
+    @abstractmethod
+    def _sample(self, n_draws: int | None) -> list[Draw]: ...
+
+    def _uncertain_sample(self, n_draws: int | None, predictor: Predictor) -> list[Draw]:
+        return self._sample(n_draws)
+
+    def _chosen(self, seed: Seed) -> int:
+        return self.seed if seed is None else choose_seed(seed)
+
+    def _predictor(
+        self, n_draws: int | None, n_particles: int | None, seed: Seed, executor: Any
+    ) -> Predictor:
+        if n_draws is not None:
+            require_count("n_draws", n_draws)
+        likelihood = self.likelihood
+        if n_particles is None:
+            n_particles = max(likelihood.n_particles, 1 if likelihood.exact else _FEWEST_PARTICLES)
+        likelihood = likelihood.replace(n_particles=n_particles)
+        return Predictor(likelihood, self._space, self._chosen(seed), executor)
+
+    def _typical_filter(self) -> FilterResult:
+        likelihood: Likelihood = self.likelihood.replace(seed=self.seed)
+        return likelihood.run(self._space.pars(self._centre()))
+
+
+def prior_predictive(
+    likelihood: Likelihood,
+    *,
+    prior: Any,
+    fixed: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, Any] | None = None,
+    scales: Mapping[str, str] | None = None,
+    per_group: Sequence[str] = (),
+    transform: Any = None,
+    n_draws: int = N_DRAWS,
+    variables: Sequence[str] | None = None,
+    seed: Seed = None,
+) -> xr.Dataset:
+    """Data simulated from a prior, at the times of the real data, to check it before a fit.
+
+    The arguments that describe the parameters are those of `motes.fit`.
+    """
+    from motes._fitting.space import make_space
+
+    space = make_space(
+        likelihood,
+        prior=prior,
+        fixed=fixed,
+        bounds=bounds,
+        scales=scales,
+        per_group=per_group,
+        transform=transform,
+    )
+    return simulate_prior(likelihood, space, n_draws, variables, choose_seed(seed))
+
+
+def simulate_prior(
+    likelihood: Likelihood, space: Any, n_draws: int, variables: Any, seed: int
+) -> xr.Dataset:
+    if not space.can_draw:
+        raise FitError(
+            "This prior cannot be drawn from.",
+            hint="Write it in the ~ language, or as SciPy distributions.",
+        )
+    with Predictor(likelihood, space, seed, None) as predictor:
+        count = require_count("n_draws", n_draws)
+        draws = [space.values(space.draw(predictor.rng)) for _ in range(count)]
+        return predictor.simulated(draws, variables)

@@ -1,0 +1,235 @@
+"""From sets of parameters to labelled paths, simulated data and forecasts."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from motes._fitting.workers import Workers
+from motes._limits import require_memory
+from motes._results import paths
+from motes._results.labels import chosen
+from motes._results.paths import Filtering, Pars, Running, Values, subseed
+from motes._results.scenarios import read_scenarios, schedule
+from motes._results.timeline import Timeline
+from motes.errors import FitError, MotesWarning, ParameterError, SimulationError
+from motes.protocols import Floats
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from motes import Likelihood
+
+Draw = Mapping[str, Any]  # the fitted and derived parameters, by name
+
+_FILTERS, _DYNAMICS, _HEIGHTS, _PARAMETERS = range(4)  # each has random numbers of its own
+
+
+class Predictor:
+    """The runs of one call. Use it in a `with` block, which holds the workers."""
+
+    def __init__(self, likelihood: Likelihood, space: Any, seed: int, executor: Any) -> None:
+        self._likelihood, self._space, self._seed = likelihood, space, seed
+        self._parts = list(likelihood.split()) if likelihood.groups else [likelihood]
+        self._groups: Sequence[str | None] = likelihood.groups or [None]
+        self._timeline = Timeline(likelihood, self._parts, frozenset(space.per_group))
+        self._workers = Workers(executor, None if executor else 1, self._parts)
+        self._n_heights = 0
+        self.rng = np.random.default_rng(subseed(seed, _PARAMETERS))
+
+    def __enter__(self) -> Predictor:
+        self._workers.__enter__()
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        self._workers.__exit__(*failure)
+
+    def heights(self, positions: Floats) -> Floats:
+        """The log-likelihood at each position on the unbounded scale."""
+        self._n_heights += 1
+        jobs = [
+            Filtering(
+                self._pars(self._space.values(x)), subseed(self._seed, _HEIGHTS, self._n_heights, n)
+            )
+            for n, x in enumerate(positions)
+        ]
+        return np.array(self._workers.map(paths.log_likelihood, jobs), dtype=float)
+
+    def trajectories(self, draws: Sequence[Draw], variables: Any) -> xr.Dataset:
+        self._timeline.require_data()
+        names = self._names(variables, states=True, streams=False)
+        draws, found = self._filtered(draws, keep=names)
+        return self._dataset([found], self._timeline.observed, draws)
+
+    def replicated(self, draws: Sequence[Draw], variables: Any) -> xr.Dataset:
+        """Data along paths that are conditioned on the real data."""
+        self._timeline.require_data()
+        names = self._names(variables, states=False, streams=True)
+        model = self._likelihood.model
+        draws, found = self._filtered(draws, keep=[*model.states, *names])
+        jobs = [
+            dataclasses.replace(job, along=along)
+            for job, along in zip(self._over_data(draws, names), found, strict=True)
+        ]
+        return self._dataset([self._run(jobs)], self._timeline.observed, draws)
+
+    def simulated(self, draws: Sequence[Draw], variables: Any) -> xr.Dataset:
+        """Data from new runs of the model. A draw at which it fails is left out, with a warning."""
+        self._timeline.require_data()
+        names = self._names(variables, states=False, streams=True)
+        kept, failures = list(draws), []
+        while True:
+            try:
+                found = self._run(self._over_data(kept, names))
+                break
+            except SimulationError as error:
+                if error.particle is None or len(kept) == 1:
+                    raise
+                failures.append(str(error))
+                del kept[error.particle]
+        _warn_of(failures, len(draws), "The model failed at")
+        return self._dataset([found], self._timeline.observed, kept)
+
+    def forecast(
+        self,
+        sample: Callable[[], Sequence[Draw]],
+        times: Any,
+        scenarios: Any,
+        variables: Any,
+        given: Any,
+    ) -> xr.Dataset:
+        """`sample` may be slow, so it is called once the other arguments have been checked."""
+        timeline = self._timeline
+        ahead = timeline.ahead(times)
+        names = self._names(variables, states=True, streams=True)
+        inputs = timeline.given(given, len(ahead))
+        changes = read_scenarios(
+            {"": {}} if scenarios is None else scenarios, self._likelihood, timeline.time_of
+        )
+        timeline.require_ahead(changes)
+        draws, finals = self._filtered(sample(), keep=None)
+        pars = self._by_group(draws)
+        defaults = {
+            name: parameter.default
+            for name, parameter in self._likelihood.model.parameters.items()
+            if parameter.default is not None
+        }
+        jobs = [
+            Running(
+                group=place,
+                pars=pars[place],
+                # Every scenario has the same seed, so they differ only through their changes.
+                seed=subseed(self._seed, _DYNAMICS, place),
+                times=ahead,
+                variables=names,
+                given=inputs[place],
+                start=(end, finals[place]),
+                changes=schedule(scenario, group, end, [{**defaults, **p} for p in pars[place]]),
+            )
+            for scenario in changes.values()
+            for place, (group, end) in enumerate(zip(self._groups, timeline.ends, strict=True))
+        ]
+        found, count = self._run(jobs), len(self._parts)
+        runs = [found[first : first + count] for first in range(0, len(found), count)]
+        labels = None if scenarios is None else list(changes)
+        return self._dataset(runs, [ahead] * count, draws, labels)
+
+    def _names(self, variables: Any, *, states: bool, streams: bool) -> list[str]:
+        """Those asked for. `states` and `streams` say what to give if none are."""
+        model = self._likelihood.model
+        hidden = [*model.states, *getattr(model, "outputs", ())]
+        observed = list(model.streams) if streams and self._likelihood.compare is None else []
+        if variables is None:
+            return [*(hidden if states or not observed else []), *observed]
+        known = [*hidden, *observed]
+        return [known[place] for place in chosen([(name, name) for name in known], variables)]
+
+    def _pars(self, draw: Draw) -> list[Pars]:
+        pars = self._space.pars(draw)
+        return [pars[group] if self._space.by_group else pars for group in self._groups]
+
+    def _by_group(self, draws: Sequence[Draw]) -> list[Sequence[Pars]]:
+        return list(zip(*map(self._pars, draws), strict=True))
+
+    def _over_data(self, draws: Sequence[Draw], names: Sequence[str]) -> list[Running]:
+        return [
+            Running(place, pars, subseed(self._seed, _DYNAMICS, place), part.times, names, None)
+            for place, (part, pars) in enumerate(
+                zip(self._parts, self._by_group(draws), strict=True)
+            )
+        ]
+
+    def _run(self, jobs: Sequence[Running]) -> list[Values]:
+        return self._workers.map(paths.run_on, jobs)
+
+    def _filtered(
+        self, draws: Sequence[Draw], keep: Sequence[str] | None
+    ) -> tuple[list[Draw], list[Values]]:
+        """The draws that could be filtered and, for each group, their paths or final states."""
+        batches = _batches(draws)
+        jobs = [
+            Filtering(self._pars(batch[0]), subseed(self._seed, _FILTERS, n), len(batch), keep)
+            for n, batch in enumerate(batches)
+        ]
+        # The first shows how much memory the rest will take.
+        results = self._workers.map(paths.filter_draw, jobs[:1])
+        if not isinstance(results[0], str):
+            size = len(jobs) * sum(array.size for one in results[0] for array in one.values())
+            require_memory(2 * size, "These paths", "Lower n_draws, or name fewer variables.")
+        results += self._workers.map(paths.filter_draw, jobs[1:])
+        kept, good, failures = [], [], []
+        for batch, result in zip(batches, results, strict=True):
+            if isinstance(result, str):
+                failures += [result] * len(batch)
+            else:
+                kept += batch
+                good.append(result)
+        if not good:
+            raise FitError(
+                f"The model could not be matched to the data at any draw. {failures[0]}",
+                hint="Raise n_particles, or check the fit's warnings.",
+            )
+        _warn_of(failures, len(draws), "The filter lost the data at")
+        return kept, [
+            {name: np.concatenate([one[name] for one in group]) for name in group[0]}
+            for group in zip(*good, strict=True)
+        ]
+
+    def _dataset(
+        self,
+        runs: Sequence[Sequence[Values]],
+        times: Sequence[Any],
+        draws: Sequence[Draw],
+        scenarios: Sequence[str] | None = None,
+    ) -> xr.Dataset:
+        dataset = self._timeline.dataset(runs, times, draws, scenarios)
+        return dataset.assign_attrs(seed=self._seed, backend=self._likelihood.backend)
+
+
+def _batches(draws: Sequence[Draw], most: int = 5) -> list[list[Draw]]:
+    """Runs of the very same parameters, each of which can share one filter."""
+    batches: list[list[Draw]] = []
+    for draw in draws:
+        if batches and batches[-1][0] is draw and len(batches[-1]) < most:
+            batches[-1].append(draw)
+        else:
+            batches.append([draw])
+    return batches
+
+
+def _warn_of(failures: Sequence[str], total: int, what: str) -> None:
+    if failures:
+        message = f"{what} {len(failures)} of {total} draws, which are left out. {failures[0]}"
+        warnings.warn(message, MotesWarning, stacklevel=5)
+
+
+def require_count(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ParameterError(f"{name} must be a whole number from 1 up, not {value!r}.")
+    # A draw's parameters are a dict, which takes the room of a hundred numbers or so.
+    require_memory(100 * int(value), f"{name}={value}", f"Lower {name}.")
+    return int(value)
