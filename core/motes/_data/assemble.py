@@ -51,9 +51,10 @@ def assemble(table: Table, options: Options) -> Data:
     _refuse_repeats(table, time, times, dated, [key for key in (group, *axes) if key])
     values, unread = _read_streams(table, _streams(table, rest, options), numbers, options)
     for key in axes:
-        unread[stream_name(key.column.name)] = table.fault(
-            0, key.column, "this column labels rows that share a time, so it is not a stream.", None
-        ) if len(times) else DataError("The data have no rows.")  # fmt: skip
+        unread[stream_name(key.column.name)] = DataError(
+            f"In {table.source}, times are repeated and the column {quoted(key.column.name)} "
+            "labels their rows, so it is not a stream."
+        )
     names = group.labels if group else None
     if table.guessed_encoding:
         _warn_of_encoding(table, [*values, *(names or ())])

@@ -50,7 +50,7 @@ def days_since_1970(date: Any) -> float:
 
 def dates_from_days(days: ArrayLike) -> NDArray[np.datetime64]:
     ticks = np.round(np.asarray(days, dtype=float) * _TICKS).astype(np.int64)
-    return ticks.astype("datetime64[ms]").astype("datetime64[us]")
+    return np.asarray(ticks.astype("datetime64[ms]"), dtype="datetime64[us]")
 
 
 def show_time(time: float, dated: bool) -> str:

@@ -127,8 +127,8 @@ def _read_numbers(
             if not is_number(cell):
                 raise _unreadable(table, column, row, "a number or a date")
     times = numbers.read(column, replacing=False)
-    for row in np.flatnonzero(~np.isfinite(times)):
-        raise _unreadable(table, column, int(row), "a finite number")
+    if not (finite := np.isfinite(times)).all():
+        raise _unreadable(table, column, int(finite.argmin()), "a finite number")
     if options.dates == "excel":
         return times - _EXCEL_1970, True
     named_date = loosely(column.name) in ("date", "dates")

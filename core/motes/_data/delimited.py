@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import csv
 import dataclasses
 import io
@@ -100,10 +101,8 @@ def _check_quotes_close(text: str, first: int, last: int, source: str) -> None:
 def _merit(text: str, separator: str, options: Options) -> tuple[bool, bool, float]:
     """How well a separator explains the top of a file."""
     rows: list[Row] = []
-    try:
+    with contextlib.suppress(DataError):  # the rows above a fault are enough to judge by
         rows.extend(itertools.islice(_split(text, separator, "", options), HEADER_WITHIN + 50))
-    except DataError:
-        pass  # the rows above the fault are enough to judge by
     at = find_header(rows, options)
     if at is None or len(rows[at].filled) < 2:
         return False, False, 0.0
@@ -129,6 +128,6 @@ def read_delimited(raw: bytes | str, source: str, options: Options) -> Table:
     top = text[:1_000_000]
     separator = separator or max(_SEPARATORS, key=lambda each: _merit(top, each, options))
     table = to_table(list(_split(text, separator, source, options)), source, options, ragged=False)
-    return dataclasses.replace(
-        table, decimal_point_usual=separator != ";", guessed_encoding=guessed
-    )
+    if separator != ",":
+        table = dataclasses.replace(table, decimal_point="unknown" if separator == ";" else "usual")
+    return dataclasses.replace(table, guessed_encoding=guessed)

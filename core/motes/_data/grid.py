@@ -16,6 +16,7 @@ from motes.errors import DataError
 
 HEADER_WITHIN = 200  # rows that are not empty
 _STARTS_AS_NUMBER = re.compile(r"[-+−<>]?[.,]?\d")
+_SHEET_ERROR = re.compile(r"#N/A|#[A-Z/0_]+[!?]")
 _WORD = re.compile(r"[^\W\d]{3}")
 
 
@@ -37,44 +38,46 @@ def names_the_time(row: Row, options: Options) -> bool:
     return any(isinstance(cell, str) and loosely(cell) in names for cell in row.cells)
 
 
+def _count_values(row: Row) -> int:
+    return sum(not _is_name(cell) for cell in row.filled)
+
+
 def find_header(rows: Sequence[Row], options: Options) -> int | None:
-    """The position of the row that is most like a header, of those above the numbers."""
-    best: tuple[tuple[bool, bool, int], int] | None = None
+    """The position of the first row that is most like a header, of those above the numbers."""
+    found, best = None, (False, False, 0)
     for at, row in enumerate(rows[:HEADER_WITHIN]):
-        filled, timed = row.filled, names_the_time(row, options)
-        names = sum(map(_is_name, filled))
-        if names == len(filled) or timed:
-            merit = (timed and len(filled) > 1, names == len(filled), len(filled))
-            if best is None or merit >= best[0]:
-                best = (merit, at)
-        elif best and (best[0][0] or names == 0):
-            if best[0] >= (True, True, 2) or (names == 0 and len(filled) > 1):
-                break
-    if best is None:
-        return None
-    # A row of words lower down, such as units, is not the header if it is no better than this one.
-    merit, at = best
-    return at if merit[0] else _first_as_wide(rows, at)
+        width, values = len(row.filled), _count_values(row)
+        timed = width > 1 and names_the_time(row, options)
+        if (timed or not values) and (timed, not values, width) > best:
+            found, best = at, (timed, not values, width)
+        elif width > 1 and ((values and best[:2] == (True, True)) or (values > 1 and best[2] > 1)):
+            break
+    return found
 
 
-def _first_as_wide(rows: Sequence[Row], at: int) -> int:
-    def wordy(row: Row) -> bool:
-        return len(row.filled) == len(rows[at].filled) and all(map(_is_name, row.filled))
-
-    return next((before for before in range(at) if wordy(rows[before])), at)
+def _check_title(above: Sequence[Row], header: Row, source: str) -> None:
+    for row in above:
+        if len(row.filled) > 1 and _count_values(row) == len(row.filled):
+            raise DataError(
+                f"{source}, row {row.number}: there are values above the header in row "
+                f"{header.number}.",
+                hint=f"Move the header up, or leave the row out with skip=[{row.number}].",
+            )
 
 
 def _is_comment(row: Row, header: Row, options: Options) -> bool:
     first = row.cells[0]
-    if not isinstance(first, str) or not first.startswith("#") or first.upper() == "#N/A":
+    if not isinstance(first, str) or not first.startswith("#") or _SHEET_ERROR.fullmatch(first):
+        return False
+    if len(row.filled) > 1 and set(first) == {"#"}:  # a date too wide for its column
         return False
     # In a first column of labels, "#1" is a label.
     timed = names_the_time(Row(0, header.cells[:1]), options)
     return timed or len(row.filled) == 1 or len(row.cells) != len(header.cells)
 
 
-def _is_footnote(row: Row) -> bool:
-    """Words that hold no observation, perhaps split at their commas."""
+def _is_remark(row: Row) -> bool:
+    """Words that hold no observation: units below the header, or a footnote."""
     filled = row.filled
     sentence = _is_name(filled[0]) and _WORD.search(filled[0]) and len(filled) == 1
     return bool(sentence) or all(_is_name(cell) and not re.search(r"\d", cell) for cell in filled)
@@ -99,7 +102,7 @@ def _check_width(row: Row, header: Row, source: str, ragged: bool) -> None:
 
 
 def to_table(rows: Sequence[Row], source: str, options: Options, *, ragged: bool) -> Table:
-    """`rows` are those that are not empty. In a `ragged` grid, a cell's column is never in doubt."""
+    """No row is empty. In a `ragged` grid, as a sheet is, a short row is no cause for doubt."""
     if not rows:
         raise DataError(f"{source} is empty.")
     at = find_header(rows, options)
@@ -109,14 +112,15 @@ def to_table(rows: Sequence[Row], source: str, options: Options, *, ragged: bool
             hint="Add a first row that names the columns, such as time,cases.",
         )
     header = rows[at]
+    _check_title(rows[:at], header, source)
     body = [
         row
         for row in rows[at + 1 :]
         if row.cells != header.cells and not _is_comment(row, header, options)
     ]
-    if not all(map(_is_footnote, body)):
-        footnotes = sum(1 for _ in itertools.takewhile(_is_footnote, reversed(body)))
-        body = body[: len(body) - footnotes]
+    if not all(map(_is_remark, body)):
+        body = list(itertools.dropwhile(_is_remark, reversed(body)))[::-1]
+        body = list(itertools.dropwhile(_is_remark, body))
     for row in body:
         _check_width(row, header, source, ragged)
     columns = [

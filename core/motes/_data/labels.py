@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -69,6 +70,10 @@ def _row_labels(table: Table, column: Column) -> list[str]:
     if "" in written:
         hint = "Give every row its label, also where cells were merged."
         raise table.fault(written.index(""), column, "the label is missing.", hint)
+    for label in dict.fromkeys(written):
+        if any(unicodedata.category(c) == "Cc" for c in label):
+            message = f"{quoted(label)} holds a control character."
+            raise table.fault(written.index(label), column, message, "Remove it.")
     spellings, counts = np.unique(np.array(written, dtype=object), return_counts=True)
     usual = {s.casefold(): s for _, s in sorted(zip(counts.tolist(), spellings, strict=True))}
     return [usual[label.casefold()] for label in written]
@@ -83,7 +88,9 @@ def read_key(table: Table, column: Column, order: Sequence[Any] | None, *, optio
         labels = list(dict.fromkeys(_label(plain(label)) for label in order))
     elif option == "group":
         labels = sorted(found, key=lambda label: (_natural(label), label))
-    elif (labels := found if len(found) < 2 else _by_number(found) or []) == [] and found:
+    elif len(found) < 2:
+        labels = found
+    elif not (labels := _by_number(found) or []):
         raise table.fault(
             0, column, f"nothing says in which order the model has {listing(found)}.",
             f"Give the order, as with axes={{{quoted(column.name)}: [{listing(found)}]}}. "

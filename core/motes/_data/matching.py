@@ -71,7 +71,7 @@ def _check_shape(
             f"axes={{'{first}': [...]}} to read_data; for separate series, group='{first}'."
         )
     elif wanted:
-        corners = [cell_name(stream, cell) for cell in ([0] * len(wanted), np.subtract(wanted, 1))]
+        corners = cell_name(stream, [0] * len(wanted)), cell_name(stream, [n - 1 for n in wanted])
         hint = f"Give the columns {corners[0]} to {corners[1]}, or a long table with axes=."
     else:
         hint = f"Give one column, named '{stream}'."

@@ -20,7 +20,7 @@ from motes._data.table import Column, Table, is_missing
 _WORDS = {"true": 1.0, "false": 0.0, "inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
 _OTHER = {".": ",", ",": "."}
 _MARK_NAMES = {".": "decimal point", ",": "decimal comma"}
-_MINUS = str.maketrans("−–", "--")
+_PLAIN_SIGNS = str.maketrans("−–－．，", "---.,")
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -58,7 +58,7 @@ def _read(text: str) -> _Readings:
         return _Readings(None, None)
     if text.isdecimal():
         return _Readings(float(text), float(text))
-    if (word := _WORDS.get(text := text.casefold().translate(_MINUS))) is not None:
+    if (word := _WORDS.get(text := text.casefold().translate(_PLAIN_SIGNS))) is not None:
         return _Readings(word, word)
     values: list[float | None] = []
     for mark, pattern in _PATTERNS.items():
@@ -80,10 +80,12 @@ class NumberReader:
 
     def __init__(self, table: Table, columns: Iterable[Column], options: Options) -> None:
         self._table, self._options = table, options
+        columns = [column for column in columns if column.cells.dtype == object]
+        # Among whole numbers, such as 950, 1.234 may well be one too.
+        self._whole = {c for c in columns if any(str(cell).isdecimal() for cell in c.cells.flat)}
         self._readings = {
             cell: _read(cell)
             for column in columns
-            if column.cells.dtype == object
             for cell in column.cells.flat
             if isinstance(cell, str) and cell.casefold() not in options.replace
         }
@@ -123,12 +125,13 @@ class NumberReader:
         readings = self._readings.get(text) or _read(text)
         if readings == (None, None):
             raise self._not_a_number(text, column, row)
-        mark = self._options.decimal or readings.proves or self._settle(text, readings)
+        mark = self._options.decimal or readings.proves or self._settle(text, readings, column)
         if mark is None:
+            point, comma = (f"{reading:.15g}" for reading in readings)
+            hint = f"Pass decimal='.' for {point}, or decimal=',' for {comma}."
             raise self._table.fault(
-                row, column, f"{quoted(text)} could be {readings.point:g} or {readings.comma:g}.",
-                f"Pass decimal='.' for {readings.point:g}, or decimal=',' for {readings.comma:g}.",
-            )  # fmt: skip
+                row, column, f"{quoted(text)} could be {point} or {comma}.", hint
+            )
         value = readings.under(mark)
         if value is None:
             message = f"{quoted(text)} is not a number with a {_MARK_NAMES[mark]}."
@@ -144,17 +147,18 @@ class NumberReader:
                 )  # fmt: skip
         return value
 
-    def _settle(self, text: str, readings: _Readings) -> str | None:
+    def _settle(self, text: str, readings: _Readings, column: Column) -> str | None:
         """The decimal mark for text such as 1,234, if the rest of the table leaves no doubt."""
         if readings.point == readings.comma:
             return "."
-        written = "." if "." in text else ","
+        written = "." if "." in text.translate(_PLAIN_SIGNS) else ","
         if self._marks == {written}:
             return written
         if self._marks == {_OTHER[written]} and self._grouped:
             return _OTHER[written]
-        usual = written == "." and self._table.decimal_point_usual and "," not in self._marks
-        return "." if usual else None
+        if written == "," or "," in self._marks or self._table.decimal_point == "unknown":
+            return None
+        return "." if self._table.decimal_point == "certain" or column not in self._whole else None
 
     def _not_a_number(self, text: str, column: Column, row: int) -> Exception:
         shown = quoted(text)

@@ -30,7 +30,7 @@ class Options:
     separator: str | None = None
     encoding: str | None = None
     sheet: str | None = None
-    skip: Collection[int] = ()
+    skip: Collection[int] = frozenset()
 
 
 def _require(holds: bool, option: str, value: Any, expected: str) -> None:

@@ -74,7 +74,7 @@ def read_data(
         decimal=decimal, dates=dates, separator=separator, encoding=encoding, sheet=sheet,
         skip=skip,
     )  # fmt: skip
-    if isinstance(source, Data) and options != Options(skip=frozenset()):
+    if isinstance(source, Data) and options != Options():
         raise DataError("These data have been read already, so options cannot apply to them.")
     return _read(source, "the data", options)
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,9 +36,10 @@ class Table:
     source: str
     columns: Sequence[Column]
     rows: NDArray[np.int64]  # the number by which the user knows each row
-    decimal_point_usual: bool = True
+    # How safe it is to read the text 1.234 with a decimal point, when nothing else says.
+    decimal_point: Literal["certain", "usual", "unknown"] = "certain"
     guessed_encoding: bool = False
-    constants: Collection[str] = field(default=())  # variables that do not vary with time
+    constants: Collection[str] = ()  # variables that do not vary with time
 
     def fault(self, row: int, column: Column | None, message: str, hint: str | None) -> DataError:
         place = f"{self.source}, row {self.rows[row]}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import io
 import itertools
 import warnings
@@ -87,4 +88,5 @@ def read_workbook(raw: bytes, source: str, options: Options) -> Table:
         )
     if likely and (len(filled) > 1 or options.sheet):
         source = f"{source}, sheet {quoted(likely[0])}"
-    return to_table(sheets[likely[0]] if likely else [], source, options, ragged=True)
+    table = to_table(sheets[likely[0]] if likely else [], source, options, ragged=True)
+    return dataclasses.replace(table, decimal_point="unknown")  # of numbers stored as text
