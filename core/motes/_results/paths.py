@@ -33,7 +33,7 @@ def subseed(seed: int, *place: int) -> int:
 
 @dataclass(frozen=True)
 class Filtering:
-    """One filter of each group, from which to take `count` paths of `keep`, or else final states."""
+    """One filter of each group, for `count` paths of the names in `keep`, or else final states."""
 
     pars: Sequence[Pars]
     seed: int

@@ -13,7 +13,7 @@ _EXAMPLE = 'Write scenarios={"as now": {}, "closed": {"beta": 0.5}, "later": {20
 
 @dataclass(frozen=True)
 class Change:
-    """`value` may be a function of one draw's parameters. None is "from the start", "all groups"."""
+    """With no `time` it holds from the end of the data, and with no `group` for all groups."""
 
     name: str
     value: Any
