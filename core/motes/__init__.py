@@ -19,6 +19,8 @@ from motes.errors import (
 if TYPE_CHECKING:
     from motes._data.data import Data
     from motes._data.read import read_data
+    from motes._fitting.choice import methods
+    from motes._fitting.fit import fit
     from motes._pictures.plot import plot
     from motes._plugins import backends, hookimpl, register
     from motes._results.estimate import Estimate
@@ -39,8 +41,10 @@ _HOMES = {
     "Profile": "_results.profile",
     "System": "protocols",
     "backends": "_plugins",
+    "fit": "_fitting.fit",
     "hookimpl": "_plugins",
     "load_fit": "_results.storage",
+    "methods": "_fitting.choice",
     "plot": "_pictures.plot",
     "prior_predictive": "_results.predictive",
     "read_data": "_data.read",
@@ -63,8 +67,10 @@ __all__ = [
     "SimulationError",
     "System",
     "backends",
+    "fit",
     "hookimpl",
     "load_fit",
+    "methods",
     "plot",
     "prior_predictive",
     "read_data",

@@ -11,7 +11,12 @@ if TYPE_CHECKING:
     from motes.method import Method, Sampler
 
 # Each method's module and class. They are imported only when a method is wanted.
-_METHODS: dict[str, str] = {}
+_METHODS: dict[str, str] = {
+    "pmcmc": "Pmcmc",
+    "metropolis": "Metropolis",
+    "hmc": "Hmc",
+    "nuts": "Nuts",
+}
 
 
 @motes.hookimpl

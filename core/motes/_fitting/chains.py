@@ -1,0 +1,162 @@
+"""Running a `Sampler`: each chain goes on in short stretches, wherever there is a worker.
+
+All that a chain knows travels with it, so the draws do not depend on where the stretches end.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import time
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from motes._fitting import seeds
+from motes._fitting.checkpoint import Checkpoint
+from motes._fitting.job import Job
+from motes._fitting.progress import Progress
+from motes._fitting.target import Family, Streams, Target
+from motes._fitting.workers import Workers
+from motes.errors import FitError
+from motes.method import Record, State
+from motes.protocols import Floats
+
+_SHORTEST_STRETCH, _LONGEST_STRETCH = 0.1, 0.7  # seconds
+OWN_STATS = ("lp", "log_likelihood", "failed")
+
+
+@dataclass
+class Plan(Record):
+    """`n_warmup` counts steps. One draw is kept in every `thin` steps."""
+
+    n_chains: int
+    n_warmup: int
+    n_draws: int
+    thin: int
+
+    @property
+    def warmup_rows(self) -> int:
+        return -(-self.n_warmup // self.thin)
+
+    @property
+    def n_steps(self) -> int:
+        return self.n_warmup + self.n_draws * self.thin
+
+
+@dataclass
+class Position(Record):
+    """Where a chain is between two stretches."""
+
+    index: int
+    iteration: int = 0
+    state: Any = None
+    streams: Streams | None = None
+    stats: tuple[str, ...] = ()  # the names of the sampler's own
+
+
+@dataclass
+class History(Record):
+    """A chain's position, and a row of `x` and statistics for each draw that it has kept."""
+
+    position: Position
+    rows: list[Floats] = field(default_factory=list)
+
+    def table(self) -> Floats:
+        self.rows = [np.concatenate(self.rows)] if len(self.rows) > 1 else self.rows
+        return self.rows[0] if self.rows else np.empty((0, 0))
+
+
+class Chain(Target):
+    def __init__(self, family: Family, n_warmup: int, iteration: int) -> None:
+        super().__init__(family)
+        self.index, self.n_warmup, self.iteration = family.chain, n_warmup, iteration
+
+    @property
+    def warming_up(self) -> bool:
+        return self.iteration < self.n_warmup
+
+
+def run_chains(
+    plan: Plan, chains: list[History], workers: Workers, checkpoint: Checkpoint, progress: Progress
+) -> None:
+    """Bring `chains` to the end of the plan. If that is cut short, they hold what was done."""
+    began = time.monotonic()
+
+    def snapshot() -> list[History]:
+        return [History(chain.position, [chain.table()] if chain.rows else []) for chain in chains]
+
+    def task(chain: History) -> tuple[int, Any]:
+        seconds = np.clip((time.monotonic() - began) / 5, _SHORTEST_STRETCH, _LONGEST_STRETCH)
+        return chain.position.index, (plan, chain.position, float(seconds))
+
+    waiting = deque(task(chain) for chain in chains if chain.position.iteration < plan.n_steps)
+    try:
+        with contextlib.closing(workers.run(_stretch, waiting)) as stretches:
+            for index, (position, rows) in stretches:
+                # One assignment, so that Ctrl-C cannot part a position from its rows.
+                chains[index] = History(position, [*chains[index].rows, rows])
+                if position.iteration < plan.n_steps:
+                    waiting.append(task(chains[index]))
+                done = [min(chain.position.iteration, plan.n_steps) for chain in chains]
+                phase = "warming up" if min(done) < plan.n_warmup else "sampling"
+                progress.update(sum(done), plan.n_steps * len(chains), f"({phase})")
+                checkpoint.offer(snapshot)
+    finally:
+        checkpoint.write(snapshot())
+
+
+def _stretch(
+    job: Job, task: tuple[Plan, Position, float], n_threads: int | None
+) -> tuple[Position, Floats]:
+    """A row holds the point that a step left from, so the first is the start itself."""
+    plan, last, seconds = task
+    family = Family(job, (seeds.CHAIN,), n_threads, chain=last.index)
+    chain = Chain(family, plan.n_warmup, last.iteration)
+    deadline = time.monotonic() + seconds
+    step, names = job.method.step, last.stats
+    if last.streams is None:
+        state = _first_state(job, chain)
+    else:
+        family.resume(last.streams)
+        state = copy.deepcopy(last.state)
+    places, facts = [], []
+    while chain.iteration < plan.n_steps and (not places or time.monotonic() < deadline):
+        point, failed = state.point, family.n_failed
+        places.append(np.array(point.x))
+        fact = [point.log_prior + point.log_likelihood, point.log_likelihood]
+        left = plan.n_warmup - chain.iteration
+        steps = []
+        for _ in range(left if 0 < left < plan.thin else plan.thin):
+            state, stats = step(chain, state)
+            chain.iteration += 1
+            names = names or tuple(name for name in stats if name not in OWN_STATS)
+            steps.append([stats[name] for name in names])
+        fact.append((family.n_failed - failed) / len(steps))
+        facts.append(fact + (steps[0] if len(steps) == 1 else list(np.mean(steps, axis=0))))
+    position = Position(last.index, chain.iteration, state, family.streams(), names)
+    return position, np.hstack([places, np.array(facts, dtype=float)])
+
+
+def _first_state(job: Job, chain: Chain) -> Any:
+    sampler = job.method
+    state = sampler.init(
+        chain, chain.start(chain.index) if chain.start_given else sampler.start(chain)
+    )
+    if not isinstance(state, State):
+        raise FitError(f"The init of '{sampler.name}' must return a State, not {state!r:.60}.")
+    return state
+
+
+def tables(plan: Plan, chains: list[History], size: int) -> list[tuple[Floats, dict[str, Floats]]]:
+    """`x` and the statistics, of warm-up and then of the draws, as far as every chain has come."""
+    names = [*OWN_STATS, *max((chain.position.stats for chain in chains), key=len)]
+    length = min(len(chain.table()) for chain in chains)
+    rows = np.stack([chain.table()[:length].reshape(length, size + len(names)) for chain in chains])
+    phases = rows[:, : plan.warmup_rows], rows[:, plan.warmup_rows :][:, : plan.n_draws]
+    return [
+        (phase[..., :size], {name: phase[..., size + k] for k, name in enumerate(names)})
+        for phase in phases
+    ]

@@ -1,0 +1,162 @@
+"""`motes.fit`."""
+
+from __future__ import annotations
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from motes._fitting import choice, sampling
+from motes._fitting.chains import History, Position
+from motes._fitting.checkpoint import Checkpoint
+from motes._fitting.job import Job
+from motes._fitting.outcome import about, make_result
+from motes._fitting.priors.reading import describe_prior
+from motes._fitting.progress import Progress
+from motes._fitting.request import read_starts
+from motes._fitting.rounds import run_rounds
+from motes._fitting.seeds import choose_seed
+from motes._fitting.space import make_space
+from motes._fitting.starts import Starts
+from motes._fitting.trees import describe
+from motes._fitting.workers import Workers, one_blas_thread
+from motes.errors import MotesWarning, ParameterError
+from motes.method import Method, Sampler
+
+if TYPE_CHECKING:
+    from motes import Fit, Likelihood
+
+
+def fit(
+    likelihood: Likelihood,
+    *,
+    prior: Any = None,
+    fixed: Any = None,
+    start: Any = None,
+    bounds: Mapping[str, Any] | None = None,
+    scales: Mapping[str, str] | None = None,
+    per_group: Collection[str] = (),
+    transform: Callable[[dict[str, Any]], Mapping[str, Any]] | None = None,
+    method: str | type[Sampler | Method] = "auto",
+    n_draws: int | None = None,
+    n_chains: int | None = None,
+    n_warmup: int | None = None,
+    thin: int | None = None,
+    seed: int | np.random.Generator | None = None,
+    executor: Any = None,
+    n_workers: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Any:
+    """Fit a model's parameters. This gives a `Fit`, an `Estimate` or a `Profile`, by the method.
+
+    Args:
+        likelihood: From `motes.likelihood`.
+        prior: Text in the `~` language or the path of some; a dict of SciPy distributions by name;
+            a function from a dict of values to a log density; an earlier `Fit`; or a list of these.
+            Without one, the fitted parameters are those named in `start`, `bounds` and `scales`.
+        fixed: Values that are not fitted. A value may be a dict by group.
+        start: Values to begin at, a list of such dicts for the chains in turn, or an `Estimate`.
+        bounds: `(low, high)` by name, with None for an open side.
+        scales: "log", "logit", "simplex" or "integer" by name, where the prior does not say.
+        per_group: The parameters of which each group of the data has its own.
+        transform: A function from the fitted and fixed values to the model's parameters.
+        method: One of `motes.methods()`, or "auto" to pick by what the likelihood offers.
+        n_draws: Draws kept from each chain: 1,000 by default.
+        n_chains: 4 by default.
+        n_warmup: Steps in which each chain tunes itself. The method sets the default.
+        thin: Steps taken for each draw that is kept.
+        seed: It settles every random number of the fit. The result records it.
+        executor: A `concurrent.futures.Executor` or a Dask `Client` to do the work.
+        n_workers: Without an executor, the most local processes: one for each core by default.
+        checkpoint: A file to keep up to date, and to go on from if it exists.
+        progress: Whether to report on standard error.
+        options: The method's own.
+    """
+    if not all(hasattr(likelihood, name) for name in ("exact", "model", "replace")):
+        raise ParameterError(
+            f"fit takes a likelihood, not a {type(likelihood).__name__}.",
+            hint="Make one with motes.likelihood(model, data).",
+        )
+    plugin = None if isinstance(method, str) and method == "auto" else choice.find_method(method)
+    starts = read_starts(start, likelihood.groups or ())
+    shaping = {"fixed": fixed, "bounds": bounds, "scales": scales, "per_group": per_group}
+    space = make_space(likelihood, prior=prior, starts=starts, transform=transform, **shaping)
+    notes = []
+    if plugin is None:
+        plugin, reason = choice.pick(likelihood, space)
+        notes.append(reason)
+    choice.require_able(plugin, likelihood, space)
+    asked = {"n_draws": n_draws, "n_chains": n_chains, "n_warmup": n_warmup, "thin": thin}
+    counts = {name: count for name, count in asked.items() if count is not None}
+    chosen = choice.configure(plugin, options if issubclass(plugin, Sampler) else options | counts)
+    store = Checkpoint(checkpoint)
+    seed = choose_seed(store.seed if seed is None else seed)
+    job = Job(likelihood, space, Starts(space, starts), seed, chosen)
+    settings = {
+        "prior": describe_prior(space.request.priors),
+        **describe(shaping | {"per_group": sorted(space.per_group), "transform": transform}),
+        **describe({"start": starts or None, **dict(chosen)}),
+    }
+    bar = Progress(chosen.name, shown=progress)
+    for note in notes:
+        bar.say(note)
+    with Workers(executor, n_workers, job) as workers, one_blas_thread(), bar:
+        if isinstance(chosen, Sampler):
+            plan = sampling.make_plan(chosen, space, counts)
+            chains = store.open(job, {k: v for k, v in vars(plan).items() if k != "n_draws"})
+            chains = chains or [History(Position(index)) for index in range(plan.n_chains)]
+            result: Any = sampling.sample(job, plan, chains, settings, notes, (workers, store, bar))
+        else:
+            result = _run_method(job, settings, notes, (workers, store, bar))
+    return _warned(result, stacklevel=3)
+
+
+def extend_fit(
+    earlier: Fit,
+    n_draws: int,
+    *,
+    executor: Any = None,
+    n_workers: int | None = None,
+    progress: bool = True,
+) -> Fit:
+    """The fit that `n_draws` more draws would have given from the first."""
+    job, plan, chains = sampling.resumed(earlier, n_draws)
+    notes = [note for note in earlier.notes if note.startswith("Picked")]
+    with (
+        Workers(executor, n_workers, job) as workers,
+        one_blas_thread(),
+        Progress(earlier.method, shown=progress) as bar,
+    ):
+        places = workers, Checkpoint(None), bar
+        longer = sampling.sample(job, plan, chains, earlier.settings, notes, places)
+    longer.seconds = (longer.seconds or 0.0) + (earlier.seconds or 0.0)
+    _warned(longer, stacklevel=4)
+    return longer
+
+
+def _run_method(
+    job: Job,
+    settings: dict[str, Any],
+    notes: list[str],
+    places: tuple[Workers, Checkpoint, Progress],
+) -> Any:
+    began = time.monotonic()
+    found, n_failed, interrupted = run_rounds(job, places[1].open(job, {}), *places)
+    notes = [*notes, *found.notes, *[sampling.failure_note(n_failed)] * bool(n_failed)]
+    doubts = ["The fit was interrupted, and this is what it had found by then."] * interrupted
+    seconds = time.monotonic() - began
+    return make_result(
+        found, about(job, settings, notes + places[0].notes, [*doubts, *found.warnings], seconds)
+    )
+
+
+def _warned(result: Any, *, stacklevel: int) -> Any:
+    for doubt in result.warnings:
+        warnings.warn(doubt, MotesWarning, stacklevel=stacklevel)
+    return result

@@ -1,0 +1,214 @@
+"""A Metropolis-Hastings kernel that learns its proposals in warm-up.
+
+Each block of cells has a normal approximation, refitted to the later half of the chain so far. A move
+is either a step of a random walk with that covariance (Haario, Saksman and Tamminen, 2001), or a jump
+to a fresh draw from a t distribution of that shape, which forgets the last point at once. The share
+of jumps follows how far each kind of move has been carrying the chain.
+
+When the first block moves, the other blocks follow along their regression on it. So a correlation
+between shared and per-group parameters does not hold the chain back.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from motes.method import Block, Chain, Point, Record, State, Target
+from motes.protocols import Floats
+from motes_inference._laplace import square_root
+
+_LONGEST_HISTORY = 2000
+_TRAVEL = 0.3  # the share of warm-up in which the chain may still be far from the posterior
+_FREE_MOVES = 3  # in each step, of the cells that only the prior reads
+
+
+@dataclass
+class Proposal(Record):
+    """For one block. `gains` and `tries` are of steps and of jumps."""
+
+    mean: Floats
+    factor: Floats
+    whiten: Floats
+    scale: float = 1.0
+    jump_share: float = 0.3
+    gains: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    tries: list[float] = field(default_factory=lambda: [0.0, 0.0])
+
+
+@dataclass
+class Walk(State):
+    proposals: list[Proposal]
+    slopes: list[Floats]  # of each later block on the first
+    history: list[Floats]
+    noise: float = 0.0  # the standard deviation of the log-likelihood
+    refit_at: int = 20
+    stalled: int = 0
+
+
+def default_warmup(blocks: tuple[Block, ...]) -> int:
+    return min(max(500, 250 * max(len(block.cells) for block in blocks)), 10_000) * (
+        1 if len(blocks) == 1 else 2
+    )
+
+
+def first_proposals(
+    blocks: tuple[Block, ...], mean: Floats, covariance: Floats
+) -> tuple[list[Proposal], list[Floats]]:
+    lead = blocks[0].cells
+    proposals, slopes = [_proposal(mean[lead], covariance[np.ix_(lead, lead)])], []
+    for block in blocks[1:]:
+        cross = covariance[np.ix_(block.cells, lead)]
+        follows = blocks[0].groups is None
+        slopes.append(follows * cross @ proposals[0].whiten.T @ proposals[0].whiten)
+        left = covariance[np.ix_(block.cells, block.cells)] - slopes[-1] @ cross.T
+        proposals.append(_proposal(mean[block.cells] - slopes[-1] @ mean[lead], left))
+    return proposals, slopes
+
+
+def _proposal(mean: Floats, covariance: Floats) -> Proposal:
+    factor = square_root(covariance)
+    return Proposal(mean, factor, np.linalg.inv(factor))
+
+
+def sweep(chain: Chain, target: Target, walk: Walk) -> float:
+    """Move each block, and give the mean chance of acceptance. `target` may be a variant."""
+    blocks, chances = target.space.blocks, []
+    for position, block in enumerate(blocks):
+        for _ in range(_FREE_MOVES if block.groups == () else 1):
+            chances.append(_move(chain, target, walk, position))
+    if chain.warming_up:
+        _learn(chain, target, walk)
+    return sum(chances) / len(chances)
+
+
+def accept(rng: np.random.Generator, log_ratio: float) -> tuple[float, bool]:
+    """The chance of accepting a proposal, and whether it was."""
+    chance = 1.0 if log_ratio >= 0 else math.exp(log_ratio)
+    return chance, rng.random() < chance
+
+
+def _move(chain: Chain, target: Target, walk: Walk, position: int) -> float:
+    blocks, proposal, rng, point = (
+        target.space.blocks,
+        walk.proposals[position],
+        chain.rng,
+        walk.point,
+    )
+    block, size = blocks[position], len(proposal.mean)
+    stride = rng.standard_normal(size)
+    jump = rng.random() < proposal.jump_share
+    correction = 0.0
+    if jump:
+        own = point.x[block.cells] - proposal.mean
+        if position:
+            own -= walk.slopes[position - 1] @ point.x[blocks[0].cells]
+        here, freedom = proposal.whiten @ own, 4 + size
+        stride *= math.sqrt(freedom / rng.chisquare(freedom))
+        correction = (
+            (freedom + size) / 2 * math.log((freedom + stride @ stride) / (freedom + here @ here))
+        )
+        stride -= here
+    else:
+        stride *= proposal.scale * 2.38 / math.sqrt(size)
+    x, shift = point.x.copy(), proposal.factor @ stride
+    x[block.cells] += shift
+    if not position:
+        for other, slope in zip(blocks[1:], walk.slopes, strict=True):
+            x[other.cells] += slope @ shift
+    found = target.move(point, x, block)
+    chance, accepted = accept(rng, found.log_density - point.log_density + correction)
+    if accepted:
+        walk.point = found
+        walk.stalled = walk.stalled if position else 0
+    if chain.warming_up:
+        proposal.gains[jump] += chance * min(float(stride @ stride) / size, 4.0)
+        proposal.tries[jump] += 1
+        if not jump:
+            gain = max(0.1, 1 / math.sqrt(proposal.tries[0]))
+            proposal.scale *= math.exp(gain * (chance - _best_acceptance(chain, walk, block)))
+    return chance
+
+
+def _best_acceptance(chain: Chain, walk: Walk, block: Block) -> float:
+    best = 0.234 + 0.2 / len(block.cells)
+    if not walk.noise or block.groups == ():
+        return best
+    if chain.iteration < _TRAVEL * chain.n_warmup:
+        return 0.2
+    # However short the step, noise alone rejects all but this share.
+    noise = walk.noise / math.sqrt(len(walk.proposals) if block.groups else 1)
+    return best * math.erfc(min(noise, 2.0) / 2)
+
+
+def _learn(chain: Chain, target: Target, walk: Walk) -> None:
+    done = chain.iteration + 1
+    if done % -(-chain.n_warmup // _LONGEST_HISTORY) == 0:
+        walk.history.append(walk.point.x)
+    if walk.noise and done < 0.9 * chain.n_warmup:
+        _unstick(target, walk, 4 if done < _TRAVEL * chain.n_warmup else 25)
+    last = done == chain.n_warmup
+    if (done >= walk.refit_at or last) and len(walk.history) >= 10:
+        walk.refit_at = int(1.3 * done)
+        _refit(target.space.blocks, walk, np.array(walk.history[len(walk.history) // (2 + last) :]))
+        for proposal in walk.proposals:
+            _weigh_jumps(proposal, *((0.05, 0.9) if last else (0.2, 0.8)))
+    if last:
+        walk.history = []
+
+
+def _unstick(target: Target, walk: Walk, patience: int) -> None:
+    """Drop an estimate that was so lucky that nothing is accepted. Only warm-up may do this."""
+    walk.stalled += 1
+    if walk.stalled > patience:
+        again: Point = target(walk.point.x)
+        walk.point, walk.stalled = again if again.log_density > -math.inf else walk.point, 0
+
+
+def _refit(blocks: tuple[Block, ...], walk: Walk, rows: Floats) -> None:
+    lead = rows[:, blocks[0].cells]
+    centred = lead - lead.mean(axis=0)
+    for position, (block, proposal) in enumerate(zip(blocks, walk.proposals, strict=True)):
+        own = rows[:, block.cells]
+        if position and blocks[0].groups is None:
+            slope = walk.slopes[position - 1]
+            left = own - lead @ slope.T
+            change = np.linalg.lstsq(centred, left - left.mean(axis=0), rcond=1e-8)[0].T
+            change *= _trust(lead)
+            walk.slopes[position - 1] = slope + change
+            proposal.mean = proposal.mean - change @ lead.mean(axis=0)
+            own = left - lead @ change.T
+        _refit_block(proposal, own)
+
+
+def _refit_block(proposal: Proposal, rows: Floats) -> None:
+    trust = _trust(rows)
+    # While there is little to go on, the scale of the steps says most about the posterior's size.
+    carried = proposal.scale ** (1 - trust)
+    before = carried**2 * proposal.factor @ proposal.factor.T
+    covariance = trust * np.atleast_2d(np.cov(rows.T)) + (1 - trust) * before
+    fitted = _proposal(rows.mean(axis=0), covariance)
+    if np.sum((fitted.whiten @ (proposal.mean - fitted.mean)) ** 2) < 4 * len(fitted.mean):
+        fitted.mean += (1 - trust) * (proposal.mean - fitted.mean)
+    proposal.mean, proposal.factor, proposal.whiten = fitted.mean, fitted.factor, fitted.whiten
+    proposal.scale = min(max(proposal.scale / carried, 0.2), 1.5)
+
+
+def _trust(rows: Floats) -> float:
+    """The weight that the moments of these rows deserve, from their rough effective number."""
+    if not np.ptp(rows, axis=0).all():
+        return 0.0
+    effective = np.sum(np.diff(rows, axis=0) ** 2 / rows.var(axis=0)) / (4 * rows.shape[1])
+    return float(effective / (effective + 2 * rows.shape[1]))
+
+
+def _weigh_jumps(proposal: Proposal, least: float, most: float) -> None:
+    step, jump = (
+        ((gain + 0.01) / (tries + 1)) ** 2
+        for gain, tries in zip(proposal.gains, proposal.tries, strict=True)
+    )
+    proposal.jump_share = min(max(jump / (step + jump), least), most)
+    proposal.gains = [gain / 2 for gain in proposal.gains]
+    proposal.tries = [tries / 2 for tries in proposal.tries]

@@ -1,0 +1,149 @@
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010), with no tuning.
+
+A filter's estimate of the likelihood is unbiased, so a chain that keeps its last estimate until it
+accepts another has the exact posterior, with any number of particles. The work for each independent
+draw is least when the log-likelihood has a variance of about 1 (Pitt and others, 2012).
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from motes.errors import FitError, MotesError
+from motes.method import Chain, Need, Point, State, Target
+from motes.protocols import Floats
+from motes_inference._adaptive import Walk, first_proposals, sweep
+from motes_inference._laplace import Surface, scatter
+from motes_inference.metropolis import Metropolis
+
+_BEST_VARIANCE = 1.0
+_TOO_NOISY = 2.2  # as a standard deviation
+_FEWEST_PARTICLES, _FIRST_PARTICLES, _TILE = 64, 256, 32
+_CHECKS = {0.15: 15, 0.3: 20, 0.5: 30}  # replicates, by the share of warm-up that is done
+
+
+@dataclass
+class ParticleWalk(Walk):
+    n_particles: int = 0
+
+
+class Pmcmc(Metropolis):
+    """Particle MCMC, which tunes its proposals and its number of particles."""
+
+    name: ClassVar[str] = "pmcmc"
+    needs: ClassVar[tuple[Need, ...]] = ()
+
+    max_particles: int = Field(
+        20_000,
+        ge=1,
+        description="The most that it may choose, if the likelihood leaves it the choice.",
+    )
+
+    def start(self, chain: Chain) -> Point:
+        """The best of the deterministic fit and some draws from the prior, as the filter sees them."""
+        if chain.likelihood.exact:
+            return super().start(chain)
+        found = []
+        with contextlib.suppress(MotesError):
+            mode = Surface(_twin(chain)).best_start()
+            found = [point for _ in range(3) if (point := chain(mode.x)).log_density > -math.inf]
+        try:
+            found += [chain.start() for _ in range(3 if found else 10)]
+        except FitError:
+            if not found:
+                raise
+        return max(found, key=lambda point: point.log_density)
+
+    def init(self, chain: Chain, start: Point) -> State:
+        if chain.likelihood.exact or self.covariance is not None:
+            return super().init(chain, start)
+        blocks = chain.space.blocks
+        noise = _noise(chain, start.x, 8)
+        if guess := _deterministic_fit(chain, start, noise):
+            mode, covariance = guess
+            start = start if chain.start_given else scatter(chain, mode, covariance)
+        else:
+            mode, covariance = start, np.diag(Surface(chain).widths(start, noise) ** 2)
+        walk = ParticleWalk(start, *first_proposals(blocks, mode.x, covariance), history=[])
+        walk.noise, walk.n_particles = noise, chain.likelihood.n_particles
+        if chain.likelihood.chose_particles and chain.n_warmup:
+            # The start may be far out, where any number of particles would seem too few.
+            noise = _noise(chain.variant(n_particles=_FIRST_PARTICLES), mode.x, 10)
+            wanted = min(_FIRST_PARTICLES * noise**2 / _BEST_VARIANCE, walk.n_particles)
+            self._set_particles(chain, walk, wanted, noise * math.sqrt(_FIRST_PARTICLES))
+        return walk
+
+    def step(self, chain: Chain, state: Any) -> tuple[State, Mapping[str, float]]:
+        if not isinstance(state, ParticleWalk):
+            return super().step(chain, state)
+        if chain.warming_up:
+            for share, replicates in _CHECKS.items():
+                if chain.iteration == int(share * chain.n_warmup):
+                    self._check_noise(chain, state, replicates)
+        chance = sweep(chain, _filter(chain, state), state)
+        return state, {"acceptance_rate": chance, "n_particles": state.n_particles}
+
+    def warnings(self, states: Sequence[Any]) -> Sequence[str]:
+        walks = [state for state in states if isinstance(state, ParticleWalk)]
+        if not walks or (noise := float(np.median([walk.noise for walk in walks]))) < _TOO_NOISY:
+            return ()
+        count = max(walk.n_particles for walk in walks)
+        return [
+            f"With {count} particles the log-likelihood has a standard deviation of {noise:.1f}, so "
+            f"the chains will stick. Give the likelihood about n_particles={count * noise**2:.0f}, "
+            "or give the model more observation noise."
+        ]
+
+    def _check_noise(self, chain: Chain, walk: ParticleWalk, replicates: int) -> None:
+        rows = np.array([*walk.history[len(walk.history) // 2 :], walk.point.x])
+        distances = ((rows - rows.mean(axis=0)) ** 2 / (rows.var(axis=0) + 1e-300)).sum(axis=1)
+        walk.noise = _noise(_filter(chain, walk), rows[distances.argmin()], replicates)
+        if chain.likelihood.chose_particles:
+            wanted = walk.n_particles * min(walk.noise**2 / _BEST_VARIANCE, 4)
+            self._set_particles(chain, walk, wanted, walk.noise * math.sqrt(walk.n_particles))
+
+    def _set_particles(self, chain: Chain, walk: ParticleWalk, wanted: float, noise: float) -> None:
+        """`noise` is what one particle would have, were the variance inversely as their number."""
+        count = min(_TILE * math.ceil(max(wanted, _FEWEST_PARTICLES) / _TILE), self.max_particles)
+        walk.n_particles, walk.noise = count, noise / math.sqrt(count)
+        if (again := _filter(chain, walk)(walk.point.x)).log_density > -math.inf:
+            walk.point = again
+
+
+def _filter(chain: Chain, walk: ParticleWalk) -> Target:
+    chosen = chain.likelihood.chose_particles
+    return chain.variant(n_particles=walk.n_particles) if chosen else chain
+
+
+def _twin(chain: Chain) -> Target:
+    twin = chain.variant(deterministic=True, n_particles=None)
+    if not twin.likelihood.exact:
+        raise FitError("This model has no deterministic form.")
+    return twin
+
+
+def _deterministic_fit(chain: Chain, start: Point, noise: float) -> tuple[Point, Floats] | None:
+    """The twin's mode and covariance, if the filter finds that mode about as good as the start."""
+    with contextlib.suppress(MotesError):
+        surface = Surface(_twin(chain))
+        if (point := surface.target(start.x)).log_density > -math.inf:
+            mode = surface.climb(point)
+            seen = max((chain(mode.x) for _ in range(3)), key=lambda one: one.log_density)
+            if seen.log_density > start.log_density - 3 - 2 * noise:
+                return seen, surface.covariance(mode)
+    return None
+
+
+def _noise(target: Target, x: Floats, replicates: int) -> float:
+    """The standard deviation of the log-likelihood. A filter that dies counts as very noisy."""
+    found = np.array([target(x).log_likelihood for _ in range(replicates)])
+    finite = found[np.isfinite(found)]
+    variance = finite.var(ddof=1) if len(finite) > 1 else 0.0
+    return math.sqrt(variance + 9 * (1 - len(finite) / replicates))
