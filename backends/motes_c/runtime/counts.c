@@ -7,12 +7,15 @@
 #include "random.h"
 #include "singles.h"
 
-#define PER_BUNDLE (BUNDLE / SINGLE_LANES)
 #define MAX_SINGLES (MAX_WIDTH / SINGLE_LANES)
-#define IN_BUNDLE _Pragma("GCC unroll 4") for (int j = 0; j < PER_BUNDLE; j++)
+/* Vectors go side by side, so that their long chains overlap: four if the tile is full, or else
+ * those of one bundle. */
+#define MOST_ABREAST 4
+#define PER_BUNDLE (BUNDLE / SINGLE_LANES)
+#define ABREAST UNROLLED for (int j = 0; j < abreast; j++)
 
 /* The search suits small means, and the expansion large ones. Between these two, either will do,
- * so that a bundle seldom needs both. */
+ * so that a tile seldom needs both. */
 #define EXPAND_FROM 9.0f
 #define SEARCH_UP_TO 20.0f
 #define SEARCH_STEPS 64
@@ -35,18 +38,19 @@ typedef struct {
 static const float INVERSES[SEARCH_STEPS] = {SIXTEEN_INVERSES(1), SIXTEEN_INVERSES(17),
                                              SIXTEEN_INVERSES(33), SIXTEEN_INVERSES(49)};
 
-/* Takes the masses at 0, 1, 2... from u until nothing is left, in the chosen lanes of a bundle.
+/* Takes the masses at 0, 1, 2... from u until nothing is left, in the chosen lanes.
  *
  * u starts one margin too high, so a close call shows as a remainder between 0 and two margins.
  * Read as unsigned numbers, negative floats are huge, so `least` finds the last such remainder. */
-INLINE void search(Guesses *g, int at, const ints *chosen, ints *count, const int has_p) {
+INLINE void search(Guesses *g, int at, const ints *chosen, ints *count, const int has_p,
+                   const int abreast) {
   static const float log2_q_over_p[] = {-1.442695f,  -0.72133857f, -0.48136997f,
                                         -0.35124654f, -0.3813416f,  0.2605835f,
                                         -1.7352242f,  2.3478994f,   -2.02925f};
-  single rise[PER_BUNDLE], odds[PER_BUNDLE], mass[PER_BUNDLE], left[PER_BUNDLE], margin[PER_BUNDLE];
-  naturals closest[PER_BUNDLE];
-  ints over[PER_BUNDLE];
-  IN_BUNDLE {
+  single rise[MOST_ABREAST], odds[MOST_ABREAST], mass[MOST_ABREAST], left[MOST_ABREAST], margin[MOST_ABREAST];
+  naturals closest[MOST_ABREAST];
+  ints over[MOST_ABREAST];
+  ABREAST {
     single mean = keep_single(chosen[j], g->mean[at + j]), p = has_p ? g->p[at + j] : (single){0};
     single inverse_q = 1 / (1 - p);
     margin[j] = 1.5e-6f * mean + 1.5e-6f;
@@ -63,18 +67,18 @@ INLINE void search(Guesses *g, int at, const ints *chosen, ints *count, const in
   int k = 0;
   for (;; k += 4) {
     ints finished = ~(ints){0};
-    IN_BUNDLE finished &= (ints)left[j];
+    ABREAST finished &= (ints)left[j];
     if (!any_negative(~finished) || k == SEARCH_STEPS) break;
     /* A finished lane would shrink on into subnormal numbers, which some processors are slow on. */
-    IN_BUNDLE mass[j] = keep_single(~((ints)left[j] >> 31), mass[j]);
-    _Pragma("GCC unroll 4") for (int i = 0; i < 4; i++) IN_BUNDLE {
+    ABREAST mass[j] = keep_single(~((ints)left[j] >> 31), mass[j]);
+    UNROLLED for (int i = 0; i < 4; i++) ABREAST {
       mass[j] *= has_p ? rise[j] * INVERSES[k + i] - odds[j] : rise[j] * INVERSES[k + i];
       left[j] -= mass[j];
       closest[j] = least(closest[j], (naturals)left[j]);
       over[j] += (ints)left[j] >> 31;
     }
   }
-  IN_BUNDLE {
+  ABREAST {
     count[j] = over[j] + (k + 1);
     single last = (single)closest[j];
     g->doubtful[at + j] |= ((last >= 0) & (last < 2 * margin[j])) | (left[j] >= 0);
@@ -131,6 +135,37 @@ static __attribute__((noinline)) void settle(const Draws *d, const Guesses *g, i
   }
 }
 
+INLINE void guess(const Draws *d, Guesses *g, int n_singles, real *restrict out, const int has_p,
+                  const int abreast) {
+  ints small = {0}, large = {0};
+  for (int at = 0; at < n_singles; at++) {
+    g->top[at] = top_bits(d->bits[2 * at], d->bits[2 * at + 1]);
+    g->mean[at] = narrow(d->mean[2 * at], d->mean[2 * at + 1]);
+    if (has_p) g->p[at] = narrow(d->p[2 * at], d->p[2 * at + 1]);
+    g->doubtful[at] = (ints){0};
+    small |= (ints)(g->mean[at] - EXPAND_FROM);
+    large |= (ints)(SEARCH_UP_TO - g->mean[at]);
+  }
+  const int search_all = !any_negative(large) && any_negative(small);
+  if (!search_all) {
+    for (int at = 0; at < n_singles; at += abreast)
+      ABREAST g->w[at + j] = rough_normal(g->top[at + j]);
+    for (int at = 0; at < n_singles; at += abreast) ABREAST expand_all(d, g, at + j, out, has_p);
+  }
+  if (any_negative(small)) for (int at = 0; at < n_singles; at += abreast) {
+    ints chosen[MOST_ABREAST], count[MOST_ABREAST];
+    ABREAST {
+      chosen[j] = g->mean[at + j] < (search_all ? 2 * SEARCH_UP_TO : EXPAND_FROM);
+      g->doubtful[at + j] &= ~chosen[j];
+    }
+    search(g, at, chosen, count, has_p, abreast);
+    real *to = out + 2 * at;
+    if (search_all) ABREAST for (int h = 0; h < 2; h++) to[2 * j + h] = widen(count[j], h);
+    else ABREAST for (int h = 0; h < 2; h++)
+      to[2 * j + h] = choose(widen(chosen[j], h) < 0, widen(count[j], h), to[2 * j + h]);
+  }
+}
+
 /* `size` is null for Poisson draws. */
 INLINE void draw(Draws *d, int n, real *restrict out, const real *size, const int has_p) {
   int padded = (n + BUNDLE / LANES - 1) & -(BUNDLE / LANES), n_singles = padded / 2;
@@ -140,84 +175,65 @@ INLINE void draw(Draws *d, int n, real *restrict out, const real *size, const in
     if (has_p) d->p[v] = d->p[0];
   }
   Guesses g;
-  ints small = {0}, large = {0}, doubtful = {0};
-  for (int at = 0; at < n_singles; at++) {
-    g.top[at] = top_bits(d->bits[2 * at], d->bits[2 * at + 1]);
-    g.mean[at] = narrow(d->mean[2 * at], d->mean[2 * at + 1]);
-    if (has_p) g.p[at] = narrow(d->p[2 * at], d->p[2 * at + 1]);
-    g.doubtful[at] = (ints){0};
-    small |= g.mean[at] < EXPAND_FROM;
-    large |= g.mean[at] > SEARCH_UP_TO;
-  }
-  if (any_negative(large)) {
-    for (int at = 0; at < n_singles; at++) g.w[at] = rough_normal(g.top[at]);
-    for (int at = 0; at < n_singles; at++) expand_all(d, &g, at, out, has_p);
-  }
-  if (!any_negative(large)) {
-    for (int at = 0; at < n_singles; at += PER_BUNDLE) {
-      ints chosen[PER_BUNDLE], count[PER_BUNDLE];
-      IN_BUNDLE chosen[j] = ~(ints){0};
-      search(&g, at, chosen, count, has_p);
-      IN_BUNDLE for (int h = 0; h < 2; h++) out[2 * (at + j) + h] = widen(count[j], h);
-    }
-  } else if (any_negative(small)) {
-    for (int at = 0; at < n_singles; at += PER_BUNDLE) {
-      ints chosen[PER_BUNDLE], count[PER_BUNDLE], some = {0};
-      IN_BUNDLE {
-        some |= chosen[j] = g.mean[at + j] < EXPAND_FROM;
-        g.doubtful[at + j] &= ~chosen[j];
-      }
-      if (!any_negative(some)) continue;
-      search(&g, at, chosen, count, has_p);
-      IN_BUNDLE for (int h = 0; h < 2; h++) {
-        real *to = &out[2 * (at + j) + h];
-        *to = choose(widen(chosen[j], h) < 0, widen(count[j], h), *to);
-      }
-    }
-  }
+  if (PER_BUNDLE < MOST_ABREAST && n_singles % MOST_ABREAST)
+    guess(d, &g, n_singles, out, has_p, PER_BUNDLE);
+  else guess(d, &g, n_singles, out, has_p, MOST_ABREAST);
+  ints doubtful = {0};
   for (int at = 0; at < n_singles; at++) doubtful |= g.doubtful[at];
   if (RARELY(any_negative(doubtful))) settle(d, &g, n * LANES, out, size);
 }
 
-/* The mass at zero is at least 1 - mean, so most draws of a rare event need no more than this. */
-INLINE mask may_exceed_zero(word bits, real mean) {
-  return (real)(bits >> 12 | 0x3ff0000000000000) + mean > 2 - 0x1p-48;
+/* 1 - u, less 2^-49: negative where u is so near 1 that rounding would decide. */
+INLINE real upper_tail(word bits) { return (2 - 0x1p-49) - (real)(bits >> 12 | 0x3ff0000000000000); }
+
+/* Most draws of a rare event need no more than the inequalities of Bonferroni: a count with mean m
+ * exceeds 0 with a chance from m - m^2/2 to m, and exceeds 1 with a chance under m^2/2.
+ *
+ * Takes the words, and gives 1 if that settles every draw. Signs stand for comparisons. */
+INLINE int draw_rare(Tile *tile, Draws *d, real *out, const real *size, const real *p) {
+  const int n = tile->n_vectors;
+  Streams *streams = tile->streams;
+  mask busy = {0}, unsure = {0};
+  real risk = {0};
+  for (int v = 0; v < n; v++) {
+    d->bits[v] = next_word(streams[v]);
+    d->mean[v] = size ? size[v] * p[v] : p[v];
+    busy |= (mask)(upper_tail(d->bits[v]) - d->mean[v]);
+    risk += d->mean[v] * d->mean[v];
+  }
+  if (!any(busy < 0)) {
+    for (int v = 0; v < n; v++) out[v] = splat(0);
+    return 1;
+  }
+  if (any(risk > 0.7 / LANES)) return 0;
+  for (int v = 0; v < n; v++) {
+    real tail = upper_tail(d->bits[v]), mean = d->mean[v], pairs = 0.5 * mean * mean + 0x1p-47;
+    mask some = tail < mean;
+    unsure |= some & ((mask)(tail - pairs) | (mask)(mean - pairs - tail));
+    out[v] = keep(some, splat(1));
+  }
+  return !any(unsure < 0);
 }
 
 void motes_poisson_row(Tile *tile, real *out, const real *mean) {
-  int n = tile->n_vectors;
   Draws d;
-  mask busy = {0};
-  for (int v = 0; v < n; v++) {
-    d.bits[v] = next_word(tile->streams[v]);
-    d.mean[v] = mean[v];
-    busy |= may_exceed_zero(d.bits[v], mean[v]);
-  }
-  if (any(busy)) draw(&d, n, out, 0, 0);
-  else for (int v = 0; v < n; v++) out[v] = splat(0);
+  if (!draw_rare(tile, &d, out, 0, mean)) draw(&d, tile->n_vectors, out, 0, 0);
 }
 
 void motes_binomial_row(Tile *tile, real *out, const real *size, const real *p) {
-  int n = tile->n_vectors;
+  const int n = tile->n_vectors;
   Draws d;
-  mask busy = {0}, mirrored = {0};
-  for (int v = 0; v < n; v++) {
-    d.bits[v] = next_word(tile->streams[v]);
-    d.p[v] = p[v];
-    d.mean[v] = size[v] * p[v];
-    busy |= may_exceed_zero(d.bits[v], d.mean[v]);
-    mirrored |= p[v] > 0.5;
-  }
-  if (!any(busy)) {
-    for (int v = 0; v < n; v++) out[v] = splat(0);
-    return;
-  }
+  if (size == 0) __builtin_unreachable();
+  if (draw_rare(tile, &d, out, size, p)) return;
+  real highest = {0};
+  for (int v = 0; v < n; v++) highest = greater(highest, d.p[v] = p[v]);
   /* Where p is over 1/2, count the failures at 1 - u. */
-  if (any(mirrored)) for (int v = 0; v < n; v++) {
+  const int mirrored = any(highest > 0.5);
+  if (mirrored) for (int v = 0; v < n; v++) {
     d.bits[v] ^= (word)(p[v] > 0.5);
     d.p[v] = lesser(p[v], 1 - p[v]);
     d.mean[v] = size[v] * d.p[v];
   }
   draw(&d, n, out, size, 1);
-  if (any(mirrored)) for (int v = 0; v < n; v++) out[v] = choose(p[v] > 0.5, size[v] - out[v], out[v]);
+  if (mirrored) for (int v = 0; v < n; v++) out[v] = choose(p[v] > 0.5, size[v] - out[v], out[v]);
 }

@@ -5,7 +5,8 @@
 #include "random.h"
 
 void motes_uniform_row(Tile *tile, real *out) {
-  for (int v = 0, n = tile->n_vectors; v < n; v++) out[v] = to_uniform(next_word(tile->streams[v]));
+  Streams *streams = tile->streams;
+  for (int v = 0, n = tile->n_vectors; v < n; v++) out[v] = to_uniform(next_word(streams[v]));
 }
 
 void motes_normal_row(Tile *tile, real *out) {

@@ -5,9 +5,9 @@
 
 #include "model.h"
 
-DEFINE_UNARY(exp)
-DEFINE_UNARY(expm1)
-DEFINE_UNARY(log)
+DEFINE_GROUPED(exp)
+DEFINE_GROUPED(expm1)
+DEFINE_GROUPED(log)
 DEFINE_UNARY(log1p)
 
 /* log(x) to about 64 bits, for positive, finite x. */

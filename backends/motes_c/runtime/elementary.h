@@ -7,7 +7,6 @@
 #include "lanes.h"
 
 #define COUNT(array) ((int)(sizeof(array) / sizeof *(array)))
-#define UNROLLED _Pragma("GCC unroll 16")
 
 /* Lowest power first. Estrin's scheme keeps the chain of dependent operations short. */
 #define POLYNOMIAL(x, coefficients) polynomial(x, coefficients, COUNT(coefficients))
@@ -54,18 +53,24 @@ INLINE real reduced_expm1(real x, real *k) {
   return r + exp_curve(r);
 }
 
-INLINE real lanes_exp(real x) {
-  real k;
-  if (RARELY(!all(magnitude(x) < 700))) {
-    real near_one = 1 + reduced_expm1(within_exp_range(x), &k);
-    return scale_widely(near_one, k);
-  }
-  real near_one = 1 + reduced_expm1(x, &k);
+/* A function's `plain` form has no branch, and serves where `suits_plain` holds. */
+INLINE mask suits_plain_exp(real x) { return magnitude(x) < 700; }
+INLINE real plain_exp(real x) {
+  real k, near_one = 1 + reduced_expm1(x, &k);
   return near_one * power_of_two(k);
 }
 
+INLINE real lanes_exp(real x) {
+  if (!RARELY(!all(suits_plain_exp(x)))) return plain_exp(x);
+  real k, near_one = 1 + reduced_expm1(within_exp_range(x), &k);
+  return scale_widely(near_one, k);
+}
+
+INLINE mask suits_plain_expm1(real x) { return magnitude(x) < 0.34; }
+INLINE real plain_expm1(real x) { return x + exp_curve(x); }
+
 INLINE real lanes_expm1(real x) {
-  if (all(magnitude(x) < 0.34)) return x + exp_curve(x);
+  if (all(suits_plain_expm1(x))) return plain_expm1(x);
   real k, small = reduced_expm1(lesser(splat(710), greater(splat(-40), x)), &k);
   real half_scale = power_of_two(k - 1);
   return choose(k == 0, small, 2 * (small * half_scale + (half_scale - 0.5)));
@@ -89,12 +94,16 @@ INLINE real log_of_parts(real k, real f, real extra) {
   return k * LN2_HIGH + (f - (half_square - rest));
 }
 
-INLINE mask is_ordinary(real x) { return (x >= 0x1p-1022) & (x < INF); }
+INLINE mask suits_plain_log(real x) { return (word)x - 0x0010000000000000 < 0x7fe0000000000000; }
+INLINE real plain_log(real x) {
+  real k, f = split_binary(x, &k);
+  return log_of_parts(k, f, splat(-0.0));
+}
 
 /* log(x) + extra, where extra is tiny. */
 INLINE real log_and(real x, real extra) {
   real k;
-  if (RARELY(!all(is_ordinary(x)))) {
+  if (RARELY(!all(suits_plain_log(x)))) {
     mask tiny = x < 0x1p-1022;
     real f = split_binary(choose(tiny, x * 0x1p54, x), &k);
     real y = log_of_parts(k - keep(tiny, splat(54)), f, extra);
@@ -116,7 +125,7 @@ INLINE real lanes_log1p(real x) {
 real motes_far_qnorm(real p);
 
 /* After Giles (2010): the quantile over p - 1/2 is smooth in w = -log(4 p (1 - p)). */
-INLINE real qnorm_from_log(real p, real w) {
+INLINE real central_qnorm(real p, real w) {
   static const double above[] = {
       2.5066282746310002,     0.8783153855529634,    0.2260738119391512,    0.041251276245181594,
       0.005578115129852731,   0.0005734601918238211, 4.340148323751247e-05, 2.2187750625105824e-06,
@@ -125,12 +134,16 @@ INLINE real qnorm_from_log(real p, real w) {
       1.0,                   0.08859775502501102,    0.05396352709852234,
       0.003809530684806287,  0.000902684333959915,   4.5202131558096704e-05,
       4.612221735063447e-06, 1.1984711972854615e-07, 3.1773795650341126e-09};
-  real z = (p - 0.5) * POLYNOMIAL(w, above) / POLYNOMIAL(w, below);
-  return RARELY(!all(w < 7)) ? choose(w < 7, z, motes_far_qnorm(p)) : z;
+  return (p - 0.5) * POLYNOMIAL(w, above) / POLYNOMIAL(w, below);
 }
 
-INLINE real qnorm_log(real p) { return -lanes_log(4 * p * (1 - p)); }
-INLINE real lanes_qnorm(real p) { return qnorm_from_log(p, qnorm_log(p)); }
+INLINE mask is_central(real p) { return p * (1 - p) > 2.28e-4; /* w < 7 */ }
+INLINE real qnorm_log(real p) { return -plain_log(4 * p * (1 - p)); }
+
+INLINE real lanes_qnorm(real p) {
+  real z = central_qnorm(p, qnorm_log(p));
+  return RARELY(!all(is_central(p))) ? choose(is_central(p), z, motes_far_qnorm(p)) : z;
+}
 
 /* A value to about 106 bits, as the sum of two. */
 typedef struct { real high, low; } Wide;
@@ -147,9 +160,32 @@ INLINE Wide exact_product(real a, real b) {
   return (Wide){high, ((a1 * b1 - high) + a1 * b2 + a2 * b1) + a2 * b2};
 }
 
-/* Defines both forms of a function from its form for one vector. */
+/* These formulas are long chains. A processor overlaps them best if several are written side by
+ * side, which the compiler does for a group of vectors when no branch comes between them. */
+#define GROUP 4
+#define IN_GROUP UNROLLED for (int g = 0; g < GROUP; g++)
+
+/* Each defines both forms of a function, from its forms for one vector. */
+#define DEFINE_SCALAR(name) \
+  double motes_##name(double x) { return lanes_##name(splat(x))[0]; }
+
 #define DEFINE_UNARY(name) \
-  double motes_##name(double x) { return lanes_##name(splat(x))[0]; } \
+  DEFINE_SCALAR(name) \
   void motes_##name##_row(int n, real *out, const real *x) { \
     for (int v = 0; v < n; v++) out[v] = lanes_##name(x[v]); \
+  }
+
+#define DEFINE_GROUPED(name) \
+  DEFINE_SCALAR(name) \
+  void motes_##name##_row(int n, real *out, const real *x) { \
+    int v = 0; \
+    for (; v + GROUP <= n; v += GROUP) { \
+      real group[GROUP]; \
+      mask suited = everywhere(1); \
+      IN_GROUP suited &= suits_plain_##name(group[g] = x[v + g]); \
+      if (!all(suited)) break; \
+      IN_GROUP group[g] = plain_##name(group[g]); \
+      IN_GROUP out[v + g] = group[g]; \
+    } \
+    for (; v < n; v++) out[v] = lanes_##name(x[v]); \
   }

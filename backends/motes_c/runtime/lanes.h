@@ -27,6 +27,11 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define RARELY(condition) __builtin_expect(!!(condition), 0)
+#ifdef __clang__
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#else
+#define UNROLLED _Pragma("GCC unroll 16")
+#endif
 #define INF __builtin_inf()
 #define NOT_A_NUMBER __builtin_nan("")
 
@@ -37,7 +42,21 @@ typedef u64 word __attribute__((vector_size(VECTOR_BYTES)));
 typedef i64 mask __attribute__((vector_size(VECTOR_BYTES))); /* all ones where true */
 
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
-#define BY_LANE(value) ({ real lanes = {0}; EACH_LANE lanes[lane] = (value); lanes; })
+#define BY_LANE(value) ({ real lanes = {0}; UNROLLED EACH_LANE lanes[lane] = (value); lanes; })
+
+/* The listed lanes of a and then b. */
+#if defined(__clang__) || __GNUC__ >= 12
+#define SHUFFLE(type, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(type, a, b, ...) \
+  ({ \
+    const int from[] = {__VA_ARGS__}, length = sizeof(a) / sizeof(a)[0]; \
+    type picked; \
+    UNROLLED for (unsigned i = 0; i < sizeof from / sizeof *from; i++) \
+      picked[i] = from[i] < length ? (a)[from[i]] : (b)[from[i] - length]; \
+    picked; \
+  })
+#endif
 
 INLINE real splat(double x) { return x - (real){0}; }
 INLINE mask everywhere(int condition) { return (mask){0} - (condition != 0); }
@@ -76,22 +95,35 @@ INLINE int all(mask where) {
 #endif
 }
 
-#ifdef HAS_AVX2
+/* `greater` and `lesser` give `b` if either is NaN. */
+#if defined(HAS_AVX2)
 INLINE real lanes_sqrt(real x) { return __builtin_ia32_sqrtpd256(x); }
-INLINE real lanes_floor(real x) { return __builtin_ia32_roundpd256(x, 9); }
-INLINE real lanes_ceil(real x) { return __builtin_ia32_roundpd256(x, 10); }
-INLINE real lanes_trunc(real x) { return __builtin_ia32_roundpd256(x, 11); }
 INLINE real greater(real a, real b) { return __builtin_ia32_maxpd256(a, b); }
 INLINE real lesser(real a, real b) { return __builtin_ia32_minpd256(a, b); }
+#elif defined(HAS_AVX512) && defined(__clang__)
+INLINE real lanes_sqrt(real x) { return __builtin_ia32_sqrtpd512(x, 4); }
+INLINE real greater(real a, real b) { return __builtin_ia32_maxpd512(a, b, 4); }
+INLINE real lesser(real a, real b) { return __builtin_ia32_minpd512(a, b, 4); }
+#elif defined(HAS_AVX512)
+INLINE real lanes_sqrt(real x) { return __builtin_ia32_sqrtpd512_mask(x, x, -1, 4); }
+INLINE real greater(real a, real b) { return __builtin_ia32_maxpd512_mask(a, b, a, -1, 4); }
+INLINE real lesser(real a, real b) { return __builtin_ia32_minpd512_mask(a, b, a, -1, 4); }
 #else
 INLINE real lanes_sqrt(real x) { return BY_LANE(__builtin_sqrt(x[lane])); }
-INLINE real lanes_floor(real x) { return BY_LANE(__builtin_floor(x[lane])); }
-INLINE real lanes_ceil(real x) { return BY_LANE(__builtin_ceil(x[lane])); }
-INLINE real lanes_trunc(real x) { return BY_LANE(__builtin_trunc(x[lane])); }
-/* These two give `b` if either is NaN. */
 INLINE real greater(real a, real b) { return choose(a > b, a, b); }
 INLINE real lesser(real a, real b) { return choose(a < b, a, b); }
 #endif
+
+#if defined(HAS_AVX2)
+#define WHOLE(x, function, mode) __builtin_ia32_roundpd256(x, mode)
+#elif defined(HAS_AVX512)
+#define WHOLE(x, function, mode) __builtin_ia32_rndscalepd_mask(x, mode, x, -1, 4)
+#else
+#define WHOLE(x, function, mode) BY_LANE(function(x[lane]))
+#endif
+INLINE real lanes_floor(real x) { return WHOLE(x, __builtin_floor, 9); }
+INLINE real lanes_ceil(real x) { return WHOLE(x, __builtin_ceil, 10); }
+INLINE real lanes_trunc(real x) { return WHOLE(x, __builtin_trunc, 11); }
 
 /* Access to arrays of particles, which need not be aligned as vectors are. */
 INLINE real read_lanes(const void *from) {

@@ -2,6 +2,8 @@
 #pragma once
 #include "lanes.h"
 
+typedef word Streams[4]; /* the random states of one vector of particles */
+
 /* The particles that a kernel works on together. Whatever varies is kept in rows of
  * `Model.width` doubles, of which the first `n_vectors` vectors are in use. */
 typedef struct Tile {
@@ -12,13 +14,13 @@ typedef struct Tile {
   int n_vectors, count;
   i64 first; /* the number of the particle in the first lane */
   struct Worker *worker;
-  word streams[MAX_VECTORS][4];
+  Streams *streams; /* for each vector */
 } Tile;
 
 typedef int Kernel(Tile *tile); /* 0, or 1 after a failure */
 
 typedef struct {
-  int width; /* 1, or a multiple of BUNDLE */
+  int width; /* 1, or a power of two from BUNDLE to MAX_WIDTH */
   i64 n_state, n_integrated, n_results, n_varying, n_uniform;
   Kernel *setup, *initial, *begin, *update, *deriv;
   Kernel *const *reports;

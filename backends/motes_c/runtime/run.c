@@ -1,6 +1,4 @@
 /* The entry point: runs one job, as motes.backend.Job describes it. */
-#include <stdlib.h>
-
 #include "worker.h"
 
 static int run_discrete(Worker *worker) {
@@ -21,48 +19,36 @@ static void simulate(Worker *worker) {
   if (width > 1 && worker->n_threads > 1)
     size = round_up(parts(n, round_up(parts(n, width), worker->n_threads)), GRAIN);
   for (i64 first; (first = atomic_fetch_add(&worker->team->next_particle, size)) < n;) {
-    motes_load_tile(worker, first, (int)smaller(size, n - first), job->state, 0);
+    motes_place_tile(&worker->tile, first, (int)smaller(size, n - first));
+    motes_load_state(worker);
+    motes_load_streams(worker);
     int failed = (job->initial && motes_initialise(worker)) ||
                  (motes_model.deriv ? motes_integrate(worker) : run_discrete(worker));
-    if (!failed) motes_store_tile(worker, job->state);
-    else if (is_stopped(job)) return;
+    if (failed && is_stopped(job)) return;
+    motes_store_state(worker);
+    motes_store_streams(worker);
   }
 }
 
-static double *take(double **space, i64 n_doubles) {
-  double *taken = *space;
-  *space += round_up(n_doubles, CACHE_LINE / sizeof(double));
-  return taken;
-}
-
-static void prepare(Worker *worker, Team *team, int rank, double **space) {
+static void lay_out(Team *team, Arena *arena) {
   const Model *model = &motes_model;
-  Tile *tile = &worker->tile;
-  tile->worker = worker;
-  tile->shared = team->job->shared;
-  tile->segment = team->job->segments;
-  tile->data = team->job->data;
-  tile->clock = 0;
-  tile->first = 0;
-  tile->state = take(space, model->n_state * model->width);
-  tile->result = take(space, model->n_results * model->width);
-  tile->varying = take(space, model->n_varying * model->width);
-  tile->uniform = take(space, model->n_uniform);
-  worker->solver_space = take(space, SOLVER_ROWS * model->n_integrated + 3);
-  worker->team = team;
-  worker->job = team->job;
-  worker->rank = rank;
-  worker->n_threads = 1;
-  worker->arrivals_due = 0;
-  worker->segment = -1;
-  worker->failed = 0;
-}
-
-static size_t bytes_for_each_worker(void) {
-  const Model *model = &motes_model;
-  i64 rows = model->n_state + model->n_results + model->n_varying;
-  i64 doubles = rows * model->width + model->n_uniform + SOLVER_ROWS * model->n_integrated + 3;
-  return sizeof(Worker) + (size_t)doubles * sizeof(double) + 5 * CACHE_LINE;
+  const Job *job = team->job;
+  const i64 row = 8 * model->width;
+  team->workers = take(arena, team->size * (i64)sizeof(Worker));
+  for (int rank = 0; rank < team->size; rank++) {
+    if (team->size > 1) take(arena, PAGE);
+    Worker worker = {.team = team, .job = job, .rank = rank, .n_threads = 1, .segment = -1};
+    worker.tile = (Tile){.shared = job->shared, .segment = job->segments, .data = job->data};
+    worker.tile.streams = take(arena, parts(model->width, LANES) * (i64)sizeof(Streams));
+    worker.tile.state = take(arena, model->n_state * row);
+    worker.tile.result = take(arena, model->n_results * row);
+    worker.tile.varying = take(arena, model->n_varying * row);
+    worker.tile.uniform = take(arena, model->n_uniform * 8);
+    worker.solver_space = take(arena, (SOLVER_ROWS * model->n_integrated + 3) * 8);
+    if (!team->workers) continue;
+    worker.tile.worker = &team->workers[rank];
+    team->workers[rank] = worker;
+  }
 }
 
 static int earliest_failure(const Team *team, Failure *failure) {
@@ -78,11 +64,10 @@ static int earliest_failure(const Team *team, Failure *failure) {
 __attribute__((visibility("default"))) int motes_run(Job *job) {
   Team team = {.job = job, .task = simulate, .size = motes_team_size(job),
                .failed_segment = INT64_MAX};
-  char *memory = malloc((size_t)team.size * bytes_for_each_worker() + CACHE_LINE);
-  if (!memory) return OUT_OF_MEMORY;
-  team.workers = (Worker *)(memory + -(uintptr_t)memory % CACHE_LINE);
-  double *space = (double *)(team.workers + team.size);
-  for (int rank = 0; rank < team.size; rank++) prepare(&team.workers[rank], &team, rank, &space);
+  Arena arena = {0};
+  lay_out(&team, &arena);
+  if (!open_arena(&arena)) return OUT_OF_MEMORY;
+  lay_out(&team, &arena);
 
   int status = FINISHED;
   if (!(job->setup && motes_model.setup(&team.workers->tile)) && job->n_particles > 0) {
@@ -90,6 +75,6 @@ __attribute__((visibility("default"))) int motes_run(Job *job) {
     else if (motes_filter(&team)) status = OUT_OF_MEMORY;
   }
   if (earliest_failure(&team, &job->failure)) status = FAILED;
-  free(memory);
+  free(arena.memory);
   return status;
 }

@@ -26,19 +26,6 @@ typedef __INT32_TYPE__ half_ints __attribute__((vector_size(VECTOR_BYTES / 2)));
 #define ODD_LANES 1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31
 #endif
 
-#if defined(__clang__) || __GNUC__ >= 12
-#define SHUFFLE(type, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
-#else
-#define SHUFFLE(type, a, b, ...) \
-  ({ \
-    const int from[] = {__VA_ARGS__}, length = sizeof(a) / 4; \
-    type picked; \
-    _Pragma("GCC unroll 16") for (unsigned i = 0; i < sizeof(type) / 4; i++) \
-      picked[i] = from[i] < length ? (a)[from[i]] : (b)[from[i] - length]; \
-    picked; \
-  })
-#endif
-
 INLINE single to_single(ints x) { return __builtin_convertvector(x, single); }
 
 INLINE single narrow(real low, real high) {
@@ -50,8 +37,10 @@ INLINE single narrow(real low, real high) {
 /* The low half of the lanes, or the high half, as doubles. */
 INLINE real widen(ints x, int high) {
   half_ints half = high ? SHUFFLE(half_ints, x, x, HIGH_LANES) : SHUFFLE(half_ints, x, x, LOW_LANES);
-#ifdef HAS_AVX2
+#if defined(HAS_AVX2) && !defined(__clang__) /* GCC would convert each quarter on its own */
   return __builtin_ia32_cvtdq2pd256(half);
+#elif defined(HAS_AVX512) && !defined(__clang__)
+  return __builtin_ia32_cvtdq2pd512_mask(half, (real){0}, -1);
 #else
   return __builtin_convertvector(half, real);
 #endif
@@ -71,32 +60,47 @@ INLINE single keep_single(ints where, single x) { return (single)(where & (ints)
 INLINE int any_negative(ints x) {
 #ifdef HAS_AVX2
   return __builtin_ia32_movmskps256((single)x) != 0;
+#elif defined(HAS_AVX512)
+  return __builtin_ia32_cvtd2mask512(x) != 0;
 #else
   return any((mask)(x >> 31) != 0);
 #endif
 }
 
-/* The compiler turns each of these loops into one instruction. */
+/* GCC turns each of these loops into one instruction. Clang must be told. */
+#ifdef __has_builtin
+#if __has_builtin(__builtin_elementwise_min)
+#define HAS_ELEMENTWISE 1
+#endif
+#endif
+
 INLINE naturals least(naturals a, naturals b) {
+#ifdef HAS_ELEMENTWISE
+  return __builtin_elementwise_min(a, b);
+#endif
   EACH_SINGLE a[lane] = a[lane] < b[lane] ? a[lane] : b[lane];
   return a;
 }
 
-INLINE single single_sqrt(single x) {
-  EACH_SINGLE x[lane] = __builtin_sqrtf(x[lane]);
+INLINE single single_floor(single x) {
+#ifdef HAS_ELEMENTWISE
+  return __builtin_elementwise_floor(x);
+#endif
+  EACH_SINGLE x[lane] = __builtin_floorf(x[lane]);
   return x;
 }
 
-INLINE single single_floor(single x) {
-  EACH_SINGLE x[lane] = __builtin_floorf(x[lane]);
-  return x;
+INLINE single single_sqrt(single x) {
+  single root;
+  UNROLLED EACH_SINGLE root[lane] = __builtin_sqrtf(x[lane]);
+  return root;
 }
 
 /* Lowest power first, as two interleaved chains. */
 #define SERIES(x, coefficients) series(x, coefficients, sizeof(coefficients) / sizeof(float))
 INLINE single series(single x, const float *c, const int n) {
   single square = x * x, chain[2];
-  _Pragma("GCC unroll 16") for (int k = n - 1; k >= 0; k--)
+  UNROLLED for (int k = n - 1; k >= 0; k--)
     chain[k % 2] = k + 2 < n ? chain[k % 2] * square + c[k] : c[k] - (single){0};
   return chain[1] * x + chain[0];
 }

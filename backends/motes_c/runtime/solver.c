@@ -4,8 +4,6 @@
 
 #include "worker.h"
 
-#define UNROLLED _Pragma("GCC unroll 8")
-
 static const double NODES[7] = {0, 1.0 / 5, 3.0 / 10, 4.0 / 5, 8.0 / 9, 1, 1};
 static const double STAGES[7][6] = {
     {0},

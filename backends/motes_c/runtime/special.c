@@ -20,13 +20,14 @@ real motes_far_qnorm(real p) {
   return with_sign_of(p - 0.5, choose(tail == 0, splat(INF), z));
 }
 
-double motes_qnorm(double p) { return lanes_qnorm(splat(p))[0]; }
+DEFINE_SCALAR(qnorm)
 
-/* Two short loops overlap their iterations better than one long one. */
 void motes_qnorm_row(int n, real *out, const real *p) {
-  real w[MAX_VECTORS];
-  for (int v = 0; v < n; v++) w[v] = qnorm_log(p[v]);
-  for (int v = 0; v < n; v++) out[v] = qnorm_from_log(p[v], w[v]);
+  real z[MAX_VECTORS];
+  int grouped = n / GROUP * GROUP;
+  for (int v = 0; v < grouped; v += GROUP) IN_GROUP z[v + g] = qnorm_log(p[v + g]);
+  for (int v = 0; v < grouped; v += GROUP) IN_GROUP z[v + g] = central_qnorm(p[v + g], z[v + g]);
+  for (int v = 0; v < n; v++) out[v] = v < grouped && all(is_central(p[v])) ? z[v] : lanes_qnorm(p[v]);
 }
 
 /* For x from 0 to 10: by the recurrence, to where lgamma(2 + t) / t is a ratio of polynomials. */

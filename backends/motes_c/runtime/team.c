@@ -1,10 +1,14 @@
 /* Threads: how many to use, starting them, and waiting for one another. */
+#include <sched.h>
+#include <time.h>
+
 #include "worker.h"
+
+#define SPINS 20000 /* looks at a notice before a waiting thread offers its core to others */
 
 #ifdef _OPENMP
 #include <omp.h>
 #include <pthread.h>
-#include <sched.h>
 #include <unistd.h>
 
 /* The least work, in nanoseconds, that repays a thread: in all, and between two resamplings. */
@@ -46,20 +50,66 @@ void motes_run_team(Team *team) {
   else team->task(team->workers);
 }
 
-/* OpenMP's own barrier spins for milliseconds, which is ruinous when threads outnumber cores. */
-void motes_wait_for_team(Worker *worker) {
-  if (worker->n_threads == 1) return;
-  atomic_uint *arrivals = &worker->team->arrivals;
-  worker->arrivals_due += (unsigned)worker->n_threads;
-  atomic_fetch_add(arrivals, 1);
-  for (unsigned spins = 0; (int)(atomic_load(arrivals) - worker->arrivals_due) < 0; spins++)
-    if (spins > 10000) sched_yield();
-}
-
 #else
 
 int motes_team_size(const Job *job) { return (void)job, 1; }
 void motes_run_team(Team *team) { team->task(team->workers); }
-void motes_wait_for_team(Worker *worker) { (void)worker; }
 
 #endif
+
+static double seconds(void) {
+  struct timespec now;
+  clock_gettime(CLOCK_MONOTONIC, &now);
+  return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+}
+
+INLINE Notice *notice_of(const Worker *worker, int rank) {
+  return &worker->team->workers[rank].notices[worker->n_meetings % 2];
+}
+
+/* OpenMP's own barrier spins for milliseconds, which is ruinous when threads outnumber cores. */
+int motes_meet(Worker *worker) {
+  if (worker->n_threads == 1) return worker->failed;
+  const i64 meeting = ++worker->n_meetings;
+  worker->time_spent += seconds() - worker->busy_since;
+  worker->work_done += worker->part;
+  Notice *own = notice_of(worker, worker->rank);
+  own->failed = worker->failed;
+  own->speed = worker->time_spent > 0 ? (double)worker->work_done / worker->time_spent : 0;
+  atomic_store_explicit(&own->meeting, meeting, memory_order_release);
+  for (int rank = 0; rank < worker->n_threads; rank++) __builtin_prefetch(notice_of(worker, rank));
+  int failed = 0;
+  for (int rank = 0; rank < worker->n_threads; rank++) {
+    Notice *notice = notice_of(worker, rank);
+    for (i64 spins = 0; atomic_load_explicit(&notice->meeting, memory_order_acquire) < meeting;)
+      if (++spins > SPINS) sched_yield();
+    failed |= notice->failed;
+  }
+  worker->busy_since = seconds();
+  return failed;
+}
+
+/* Cores differ in speed, by design or because of what else they run. The bounds keep one bad
+ * moment from idling a thread for good. */
+static double trusted_speed(const Worker *worker, int rank, double fastest) {
+  double speed = notice_of(worker, rank)->speed;
+  return speed > 0 ? motes_max(speed / fastest, 0.3) : 1;
+}
+
+void motes_take_part(Worker *worker, i64 n, i64 unit, i64 *first, i64 *last) {
+  double fastest = 0, total = 0, before = 0, after = 0;
+  for (int rank = 0; rank < worker->n_threads; rank++)
+    fastest = motes_max(fastest, notice_of(worker, rank)->speed);
+  for (int rank = 0; rank < worker->n_threads; rank++) {
+    if (rank == worker->rank) before = total;
+    total += trusted_speed(worker, rank, fastest);
+    if (rank == worker->rank) after = total;
+  }
+  const double n_units = (double)n / (double)unit;
+  *first = smaller(n, unit * (i64)(n_units * before / total + 0.5));
+  *last = after == total ? n : smaller(n, unit * (i64)(n_units * after / total + 0.5));
+  worker->part = *last - *first;
+  worker->work_done = 0;
+  worker->time_spent = 0;
+  worker->busy_since = seconds();
+}

@@ -22,40 +22,45 @@ INLINE void put_row(void *to, const real *from, int stride, int count) {
     __builtin_memcpy((u64 *)to + whole * LANES + lane, (const u64 *)&from[whole * stride] + lane, 8);
 }
 
-/* `ancestors`, if given, says whose state each slot takes, and is padded to a whole vector. */
-void motes_load_tile(Worker *worker, i64 first, int count, const double *state,
-                     const int32_t *ancestors) {
-  Tile *tile = &worker->tile;
-  const i64 n = worker->job->n_particles, width = motes_model.width, n_rows = motes_model.n_state;
-  const int n_vectors = (int)parts(count, LANES);
-  tile->first = first;
-  tile->count = count;
-  tile->n_vectors = n_vectors;
-  for (int i = 0; i < 4; i++)
-    fetch_row((real *)&tile->streams[0][i], 4, worker->job->streams + i * n + first, count);
-  for (i64 row = 0; row < n_rows; row++) {
-    const double *from = state + row * n;
-    double *to = tile->state + row * width;
-    if (width == 1) *to = from[ancestors ? *ancestors : first];
-    else if (!ancestors) fetch_row((real *)to, 1, from + first, count);
-    else for (int v = 0; v < n_vectors; v++)
-      ((real *)to)[v] = BY_LANE(from[ancestors[v * LANES + lane]]);
-  }
-}
-
 INLINE void put_cells(double *to, const double *row, int count) {
   if (count == 1) *to = *row;
   else put_row(to, (const real *)row, 1, count);
 }
 
-void motes_store_tile(const Worker *worker, double *state) {
+void motes_place_tile(Tile *tile, i64 first, int count) {
+  tile->first = first;
+  tile->count = count;
+  tile->n_vectors = (int)parts(count, LANES);
+}
+
+void motes_load_state(Worker *worker) {
   const Tile *tile = &worker->tile;
-  const i64 n = worker->job->n_particles, first = tile->first;
-  const int count = tile->count;
-  for (int i = 0; i < 4; i++)
-    put_row(worker->job->streams + i * n + first, (const real *)&tile->streams[0][i], 4, count);
+  for (i64 row = 0; row < motes_model.n_state; row++) {
+    const double *from = worker->job->state + row * worker->job->n_particles + tile->first;
+    if (motes_model.width == 1) tile->state[row] = *from;
+    else fetch_row((real *)(tile->state + row * motes_model.width), 1, from, tile->count);
+  }
+}
+
+void motes_store_state(const Worker *worker) {
+  const Tile *tile = &worker->tile;
   for (i64 row = 0; row < motes_model.n_state; row++)
-    put_cells(state + row * n + first, tile->state + row * motes_model.width, count);
+    put_cells(worker->job->state + row * worker->job->n_particles + tile->first,
+              tile->state + row * motes_model.width, tile->count);
+}
+
+INLINE u64 *stream_row(const Worker *worker, int row) {
+  return worker->job->streams + row * worker->job->n_particles + worker->tile.first;
+}
+
+void motes_load_streams(Worker *worker) {
+  for (int i = 0; i < 4; i++)
+    fetch_row((real *)&worker->tile.streams[0][i], 4, stream_row(worker, i), worker->tile.count);
+}
+
+void motes_store_streams(const Worker *worker) {
+  for (int i = 0; i < 4; i++)
+    put_row(stream_row(worker, i), (const real *)&worker->tile.streams[0][i], 4, worker->tile.count);
 }
 
 static int record(Worker *worker, Failure failure) {

@@ -2,6 +2,7 @@
 #pragma once
 #include <stdatomic.h>
 #include <stdint.h>
+#include <stdlib.h>
 
 #include "job.h"
 #include "model.h"
@@ -11,6 +12,7 @@ enum { START, END, N_STEPS, REPORT, HORIZON, RESTART };
 enum { STIFF = -1, TOO_MANY_STEPS = -2, STEP_TOO_SMALL = -3, HISTORY_FULL = -4, STOPPED = -5 };
 
 #define CACHE_LINE 128 /* what two threads must keep apart, on the processors that need most */
+#define PAGE 4096      /* how far a processor may fetch ahead, and so steal from another */
 #define GRAIN 8        /* threads share out particles in multiples of this */
 
 typedef struct Team {
@@ -21,25 +23,47 @@ typedef struct Team {
   int size;
   _Atomic i64 failed_segment; /* the earliest so far, or INT64_MAX */
   _Alignas(CACHE_LINE) _Atomic i64 next_particle;
-  _Alignas(CACHE_LINE) atomic_uint arrivals;
 } Team;
+
+/* What a thread tells the others when they meet. */
+typedef struct {
+  _Alignas(CACHE_LINE) _Atomic i64 meeting;
+  int failed;
+  double speed; /* particles in a second, since it last took its part; 0 if unknown */
+} Notice;
 
 typedef struct Worker {
   _Alignas(CACHE_LINE) Tile tile;
   Team *team;
   const Job *job;
   int rank, n_threads;
-  unsigned arrivals_due;
   i64 segment;
   double *solver_space;
   int failed;
   Failure failure;
-  _Alignas(CACHE_LINE) double top_weight; /* read by the others, in a filter */
+  i64 n_meetings, part, work_done;
+  double busy_since, time_spent;
+  Notice notices[2]; /* for even and odd meetings, since one thread may be a meeting ahead */
 } Worker;
 
 INLINE i64 smaller(i64 a, i64 b) { return a < b ? a : b; }
 INLINE i64 parts(i64 whole, i64 part) { return (whole + part - 1) / part; }
 INLINE i64 round_up(i64 x, i64 unit) { return parts(x, unit) * unit; }
+
+/* One allocation in many pieces. They are taken twice: to measure it, and again once it is open. */
+typedef struct { char *memory, *start; i64 used; } Arena;
+
+INLINE void *take(Arena *arena, i64 bytes) {
+  char *piece = arena->start ? arena->start + arena->used : 0;
+  arena->used += round_up(bytes, CACHE_LINE);
+  return piece;
+}
+
+INLINE int open_arena(Arena *arena) {
+  char *memory = malloc((size_t)arena->used + CACHE_LINE);
+  if (memory) *arena = (Arena){memory, memory + -(uintptr_t)memory % CACHE_LINE, 0};
+  return memory != 0;
+}
 
 INLINE const double *segment_at(const Job *job, i64 segment) {
   return job->segments + segment * job->n_columns;
@@ -50,12 +74,16 @@ INLINE int is_stopped(const Job *job) { return __atomic_load_n(job->stop, __ATOM
 /* team.c */
 int motes_team_size(const Job *job);
 void motes_run_team(Team *team);
-void motes_wait_for_team(Worker *worker);
+int motes_meet(Worker *worker); /* waits for the others, and gives 1 if any has failed */
+/* This thread's part of n particles, in whole units: the faster it has been, the larger. */
+void motes_take_part(Worker *worker, i64 n, i64 unit, i64 *first, i64 *last);
 
 /* tile.c. Those that give an int give 1 after a failure. */
-void motes_load_tile(Worker *worker, i64 first, int count, const double *state,
-                     const int32_t *ancestors);
-void motes_store_tile(const Worker *worker, double *state);
+void motes_place_tile(Tile *tile, i64 first, int count);
+void motes_load_state(Worker *worker);
+void motes_load_streams(Worker *worker);
+void motes_store_state(const Worker *worker);
+void motes_store_streams(const Worker *worker);
 int motes_initialise(Worker *worker);
 int motes_enter_segment(Worker *worker, i64 segment);
 int motes_step_through(Worker *worker);
