@@ -129,7 +129,7 @@ def _read(source: Any, name: str, options: Options) -> Data:
 
 def _table(source: Any, name: str, options: Options) -> Table:
     if isinstance(source, str | os.PathLike):
-        return _from_content(_file_content(source), os.fsdecode(source), options)
+        return _from_content(file_content(source), os.fsdecode(source), options)
     if _from_library(source, "pandas") and hasattr(source, "iloc"):
         return from_frame(source if source.ndim == 2 else source.to_frame(), name)
     if isinstance(source, Mapping):
@@ -147,7 +147,7 @@ def _table(source: Any, name: str, options: Options) -> Table:
     )
 
 
-def _file_content(source: str | os.PathLike[str]) -> bytes:
+def file_content(source: str | os.PathLike[str]) -> bytes:
     path = Path(os.path.expanduser(source))
     try:
         if path.stat().st_size > MAX_DATA_BYTES:

@@ -1,0 +1,101 @@
+"""The arguments and options that several commands share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import motes
+from motes._cli import values
+from motes.errors import DataError, suggest
+
+
+def option(*names: str, help: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=help, metavar=metavar, show_default=False)
+
+
+ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")]
+DataPath = Annotated[Path, typer.Argument(metavar="DATA", help="A CSV, TSV or xlsx file.")]
+AllowNative = Annotated[
+    bool, option("--allow-native", help="Compile and run the C code that the model includes.")
+]
+Backend = Annotated[str, option(metavar="NAME", help="c, numba, numpy or auto (the default).")]
+Seed = Annotated[int | None, option(metavar="N", help="Repeats a run. By default, a new one.")]
+Particles = Annotated[
+    int | None, option("--n-particles", "--particles", "-n", metavar="N", help="Particles to run.")
+]
+_TIMES_HELP = "FIRST:LAST, FIRST:LAST:STEP or a list with commas, of numbers or dates."
+Times = Annotated[str, option(metavar="TIMES", help=_TIMES_HELP)]
+
+
+def pairs(*names: str, help: str, metavar: str = "NAME=VALUE") -> Any:
+    return option(*names, metavar=metavar, help=f"{help} May be repeated.")
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    settings: Annotated[list[str] | None, pairs("--set", "-s", help="A parameter's value.")] = None
+    pars: Annotated[
+        Path | None, option("--pars", "-p", metavar="FILE", help="A TOML file of parameters.")
+    ] = None
+    allow_native: AllowNative = False
+
+    def load(self, path: Path) -> tuple[motes.Model, values.Parameters]:
+        model = motes.load(path, allow_native=self.allow_native)
+        return model, values.read_parameters(self.pars, self.settings, model.parameters)
+
+    def files(self, path: Path, model: motes.Model) -> list[Path | None]:
+        return [path, self.pars, *(path.parent / name for name in model.includes)]
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    t0: Annotated[str | None, option(metavar="TIME", help="The starting time or date.")] = None
+    dt: Annotated[str | None, option(metavar="STEP", help="The step, such as 0.25 or 1/7.")] = None
+    seed: Seed = None
+    deterministic: Annotated[
+        bool, option("--deterministic", help="Replace each random draw by its mean.")
+    ] = False
+    fit_steps: Annotated[
+        bool, option("--fit-steps", help="Shorten steps so that they land on every time.")
+    ] = False
+    n_threads: Annotated[
+        int | None, option("--n-threads", "--threads", metavar="N", help="Threads for one run.")
+    ] = None
+    rtol: Annotated[
+        float | None, option(metavar="X", help="The ODE solver's relative tolerance.")
+    ] = None
+    atol: Annotated[
+        float | None, option(metavar="X", help="The ODE solver's absolute tolerance.")
+    ] = None
+    max_steps: Annotated[int | None, option(metavar="N", help="The ODE solver's limit.")] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """Only what was given, so that the defaults are those of the Python functions."""
+        t0 = None if self.t0 is None else values.read_time(self.t0, "--t0")
+        dt = None if self.dt is None else float(values.read_number(self.dt, "--dt"))
+        return given(**{**vars(self), "t0": t0, "dt": dt})
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    read: Annotated[
+        list[str] | None,
+        pairs(metavar="OPTION=VALUE", help="How to read the data, such as dates=dmy or sheet=UK."),
+    ] = None
+
+    def data(self, path: Path) -> motes.Data:
+        options = values.read_options(self.read, "--read")
+        known = motes.read_data.__kwdefaults__ or {}
+        for name in options:
+            if name not in known:
+                hint = suggest(name, known, f"Its options are: {', '.join(known)}.")
+                raise DataError(f"--read has no option {name!r}.", hint=hint)
+        return motes.read_data(path, **options)
+
+
+def given(**keywords: Any) -> dict[str, Any]:
+    return {name: value for name, value in keywords.items() if value is not None}
