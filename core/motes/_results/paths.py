@@ -41,7 +41,9 @@ class Filtering:
     keep: Sequence[str] | None = None
 
 
-def filter_draw(parts: Sequence[Likelihood], job: Filtering, n_threads: int) -> list[Values] | str:
+def filter_draw(
+    parts: Sequence[Likelihood], job: Filtering, n_threads: int | None
+) -> list[Values] | str:
     """For each group, arrays by (count, time?, *axes). Or why the data could not be matched."""
     found = []
     for group, (part, pars) in enumerate(zip(parts, job.pars, strict=True)):
@@ -71,7 +73,7 @@ def filter_draw(parts: Sequence[Likelihood], job: Filtering, n_threads: int) -> 
     return found
 
 
-def log_likelihood(parts: Sequence[Likelihood], job: Filtering, n_threads: int) -> float:
+def log_likelihood(parts: Sequence[Likelihood], job: Filtering, n_threads: int | None) -> float:
     try:
         return sum(
             part.replace(seed=subseed(job.seed, group), n_threads=n_threads)(pars)
@@ -96,7 +98,7 @@ class Running:
     along: Values | None = None  # paths to follow, in place of the model's dynamics
 
 
-def run_on(parts: Sequence[Likelihood], job: Running, n_threads: int) -> Values:
+def run_on(parts: Sequence[Likelihood], job: Running, n_threads: int | None) -> Values:
     """Each variable by (draw, time, *axes)."""
     part = parts[job.group].replace(seed=job.seed, n_threads=n_threads)
     system = part.system(_stacked(job.pars), n_particles=len(job.pars))

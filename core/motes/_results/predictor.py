@@ -37,7 +37,7 @@ class Predictor:
         self._parts = list(likelihood.split()) if likelihood.groups else [likelihood]
         self._groups: Sequence[str | None] = likelihood.groups or [None]
         self._timeline = Timeline(likelihood, self._parts, frozenset(space.per_group))
-        self._workers = Workers(executor, None if executor else 1, self._parts)
+        self._workers = Workers(executor, None, self._parts)
         self._n_heights = 0
         self.rng = np.random.default_rng(subseed(seed, _PARAMETERS))
 
