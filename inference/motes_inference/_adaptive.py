@@ -1,9 +1,9 @@
 """A Metropolis-Hastings kernel that learns its proposals in warm-up.
 
-Each block of cells has a normal approximation, refitted to the later half of the chain so far. A move
-is either a step of a random walk with that covariance (Haario, Saksman and Tamminen, 2001), or a jump
-to a fresh draw from a t distribution of that shape, which forgets the last point at once. The share
-of jumps follows how far each kind of move has been carrying the chain.
+Each block of cells has a normal approximation, refitted to the later half of the chain so far. A
+move is either a step of a random walk with that covariance (Haario, Saksman and Tamminen, 2001), or
+a jump to a fresh draw from a t distribution of that shape, which forgets the last point at once.
+The share of jumps follows how far each kind of move has been carrying the chain.
 
 When the first block moves, the other blocks follow along their regression on it. So a correlation
 between shared and per-group parameters does not hold the chain back.
@@ -70,7 +70,7 @@ def first_proposals(
 
 def _proposal(mean: Floats, covariance: Floats) -> Proposal:
     factor = square_root(covariance)
-    return Proposal(mean, factor, np.linalg.inv(factor))
+    return Proposal(mean, factor, np.asarray(np.linalg.inv(factor), dtype=float))
 
 
 def sweep(chain: Chain, target: Target, walk: Walk) -> float:
@@ -176,7 +176,8 @@ def _refit(blocks: tuple[Block, ...], walk: Walk, rows: Floats) -> None:
             slope = walk.slopes[position - 1]
             left = own - lead @ slope.T
             change = np.linalg.lstsq(centred, left - left.mean(axis=0), rcond=1e-8)[0].T
-            change *= _trust(lead)
+            chance = lead.shape[1] * left.var(axis=0).sum() / (_effective_count(left) + 1e-9)
+            change *= _beyond_chance(centred @ change.T / math.sqrt(len(rows)), chance)
             walk.slopes[position - 1] = slope + change
             proposal.mean = proposal.mean - change @ lead.mean(axis=0)
             own = left - lead @ change.T
@@ -184,24 +185,31 @@ def _refit(blocks: tuple[Block, ...], walk: Walk, rows: Floats) -> None:
 
 
 def _refit_block(proposal: Proposal, rows: Floats) -> None:
-    trust = _trust(rows)
-    # While there is little to go on, the scale of the steps says most about the posterior's size.
-    carried = proposal.scale ** (1 - trust)
-    before = carried**2 * proposal.factor @ proposal.factor.T
-    covariance = trust * np.atleast_2d(np.cov(rows.T)) + (1 - trust) * before
-    fitted = _proposal(rows.mean(axis=0), covariance)
-    if np.sum((fitted.whiten @ (proposal.mean - fitted.mean)) ** 2) < 4 * len(fitted.mean):
-        fitted.mean += (1 - trust) * (proposal.mean - fitted.mean)
-    proposal.mean, proposal.factor, proposal.whiten = fitted.mean, fitted.factor, fitted.whiten
-    proposal.scale = min(max(proposal.scale / carried, 0.2), 1.5)
+    """Move toward the moments of `rows`, as far as they differ by more than chance (James-Stein)."""
+    size, effective = rows.shape[1], _effective_count(rows)
+    # A scale far from 1 says that the posterior is of another size.
+    carried = proposal.scale / min(max(proposal.scale, 0.5), 1.3)
+    proposal.scale /= carried
+    factor = carried * proposal.factor
+    if effective:
+        white = (rows - proposal.mean) @ proposal.whiten.T / carried
+        shift, excess = white.mean(axis=0), np.atleast_2d(np.cov(white.T)) - np.eye(size)
+        proposal.mean = proposal.mean + _beyond_chance(shift, size / effective) * factor @ shift
+        trust = _beyond_chance(excess, size * (size + 1) / effective)
+        trust = min(trust, effective / (effective + size))
+        factor = factor @ square_root(np.eye(size) + trust * excess)
+    proposal.factor, proposal.whiten = factor, np.asarray(np.linalg.inv(factor), dtype=float)
 
 
-def _trust(rows: Floats) -> float:
-    """The weight that the moments of these rows deserve, from their rough effective number."""
+def _beyond_chance(difference: Floats, expected_square: float) -> float:
+    return max(0.0, 1 - expected_square / (float(np.sum(difference**2)) + 1e-300))
+
+
+def _effective_count(rows: Floats) -> float:
+    """Roughly how many independent draws the rows of a chain are worth."""
     if not np.ptp(rows, axis=0).all():
         return 0.0
-    effective = np.sum(np.diff(rows, axis=0) ** 2 / rows.var(axis=0)) / (4 * rows.shape[1])
-    return float(effective / (effective + 2 * rows.shape[1]))
+    return float(np.sum(np.diff(rows, axis=0) ** 2 / rows.var(axis=0)) / (4 * rows.shape[1]))
 
 
 def _weigh_jumps(proposal: Proposal, least: float, most: float) -> None:

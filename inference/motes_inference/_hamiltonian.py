@@ -1,8 +1,9 @@
 """What HMC and NUTS share: the leapfrog integrator, and the tuning of its step and metric.
 
-The step size comes from dual averaging (Hoffman and Gelman, 2014). The metric begins as the curvature
-at the mode. It is then refitted to both the draws and their gradients: for a normal posterior the
-covariance of the gradients is the inverse of that of the draws, so together they give it from very few.
+The step size comes from dual averaging (Hoffman and Gelman, 2014). The metric begins as the
+curvature at the mode. It is then refitted to both the draws and their gradients: for a normal
+posterior the covariance of the gradients is the inverse of that of the draws, so together they give
+it from very few.
 """
 
 from __future__ import annotations

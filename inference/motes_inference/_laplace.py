@@ -19,10 +19,15 @@ _MOST_DIFFERENCED = 40  # cells; a curvature with no gradient costs their number
 
 
 class Surface:
-    """The log density of a target, explored one cell at a time where there is no gradient."""
+    """The log density of a target, explored one cell at a time where there is no gradient.
 
-    def __init__(self, target: Target, *, gradient: bool = False) -> None:
+    `noise` is the standard deviation of the log density. Steps are long enough to show through it.
+    """
+
+    def __init__(self, target: Target, *, gradient: bool = False, noise: float = 0.0) -> None:
         self.target, self._gradient = target, gradient
+        self._aim = 0.5 + 2 * noise  # the fall in log density over which a width is measured
+        self._reach = 2 * math.sqrt(self._aim) if noise else 0.01  # of a difference, in widths
         space = target.space
         self._bounded = np.isfinite(space.low) | np.isfinite(space.high)
         self._owners = {int(cell): block for block in space.blocks for cell in block.cells}
@@ -37,9 +42,9 @@ class Surface:
         starts = sorted((self.target.start() for _ in range(count)), key=lambda p: -p.log_density)
         return max(map(self.climb, starts[:2]), key=lambda point: point.log_density)
 
-    def widths(self, point: Point, noise: float = 0.0) -> Floats:
-        """Each cell's standard deviation with the others held. `noise` is that of the density."""
-        return np.array([self._width(point, cell, 0.5 + 2 * noise) for cell in range(len(point.x))])
+    def widths(self, point: Point) -> Floats:
+        """Each cell's standard deviation with the others held."""
+        return np.array([self._width(point, cell) for cell in range(len(point.x))])
 
     def climb(self, point: Point) -> Point:
         """BFGS, with a backtracking search that steps round failures."""
@@ -90,8 +95,8 @@ class Surface:
         up, down = (self._nudged(point, cell, s).log_density for s in (step, -step))
         return up - point.log_density, down - point.log_density
 
-    def _width(self, point: Point, cell: int, aim: float) -> float:
-        bounded = self._bounded[cell]
+    def _width(self, point: Point, cell: int) -> float:
+        bounded, aim = self._bounded[cell], self._aim
         step = 0.3 if bounded else 0.3 * abs(point.x[cell]) or 1.0
         short, long = 0.0, math.inf
         for _ in range(30):
@@ -111,7 +116,7 @@ class Surface:
         if self._gradient:
             found = self.target(point.x, gradient=True).gradient
             return np.zeros(self._free.size) if found is None else found[self._free]
-        steps = 0.01 * widths[self._free]
+        steps = self._reach * widths[self._free]
         sides = np.array([self._sides(point, c, s) for c, s in zip(self._free, steps, strict=True)])
         sides[~np.isfinite(sides).all(axis=1)] = 0
         return np.asarray((sides[:, 0] - sides[:, 1]) / (2 * steps))
@@ -138,7 +143,7 @@ class Surface:
                     [self._slope(Point(mode.x + sign * step, 0, 0), widths) for step in steps]
                     for sign in (-1, 1)
                 ]
-                found = np.subtract(*slopes) * widths[free] / (2 * share)
+                found = np.subtract(slopes[0], slopes[1]) * widths[free] / (2 * share)
                 return np.asarray((found + found.T) / 2)
 
             def bend(step: Floats) -> float:
@@ -170,7 +175,7 @@ def square_root(covariance: Floats) -> Floats:
 
 
 def scatter(target: Target, mode: Point, covariance: Floats) -> Point:
-    """A point some way from the mode, so that the chains begin apart and R-hat has something to see."""
+    """A point some way from the mode, so that chains begin apart and R-hat can judge them."""
     offset = 1.5 * square_root(covariance) @ target.rng.standard_normal(len(mode.x))
     for _ in range(6):
         point = target(mode.x + offset)

@@ -109,6 +109,6 @@ class Nuts(Hamiltonian):
         if (count := sum(flight.n_cut_short for flight in states)) < 10:
             return ()
         return [
-            f"{count} paths were cut short at max_depth={self.max_depth}, which slows mixing. Raise "
-            "max_depth or n_warmup, or write the model with less tightly linked parameters."
+            f"{count} paths were cut short at max_depth={self.max_depth}, which slows mixing. "
+            "Raise max_depth or n_warmup, or write the model with less tightly linked parameters."
         ]

@@ -43,11 +43,11 @@ class Pmcmc(Metropolis):
     max_particles: int = Field(
         20_000,
         ge=1,
-        description="The most that it may choose, if the likelihood leaves it the choice.",
+        description="The most that it may choose, if the user gave none.",
     )
 
     def start(self, chain: Chain) -> Point:
-        """The best of the deterministic fit and some draws from the prior, as the filter sees them."""
+        """The deterministic fit or a draw from the prior: whichever the filter likes best."""
         if chain.likelihood.exact:
             return super().start(chain)
         found = []
@@ -68,9 +68,11 @@ class Pmcmc(Metropolis):
         noise = _noise(chain, start.x, 8)
         if guess := _deterministic_fit(chain, start, noise):
             mode, covariance = guess
-            start = start if chain.start_given else scatter(chain, mode, covariance)
         else:
-            mode, covariance = start, np.diag(Surface(chain).widths(start, noise) ** 2)
+            surface = Surface(chain, noise=min(noise, _TOO_NOISY))
+            mode = surface.climb(start)
+            covariance = np.diag(surface.widths(mode) ** 2)
+        start = start if chain.start_given else scatter(chain, mode, covariance)
         walk = ParticleWalk(start, *first_proposals(blocks, mode.x, covariance), history=[])
         walk.noise, walk.n_particles = noise, chain.likelihood.n_particles
         if chain.likelihood.chose_particles and chain.n_warmup:
@@ -96,9 +98,9 @@ class Pmcmc(Metropolis):
             return ()
         count = max(walk.n_particles for walk in walks)
         return [
-            f"With {count} particles the log-likelihood has a standard deviation of {noise:.1f}, so "
-            f"the chains will stick. Give the likelihood about n_particles={count * noise**2:.0f}, "
-            "or give the model more observation noise."
+            f"With {count} particles the log-likelihood has a standard deviation of {noise:.1f}, "
+            f"so the chains will stick. Give the likelihood n_particles={count * noise**2:.0f} or "
+            "so, or give the model more observation noise."
         ]
 
     def _check_noise(self, chain: Chain, walk: ParticleWalk, replicates: int) -> None:

@@ -122,7 +122,8 @@ def _stretch(
     else:
         family.resume(last.streams)
         state = copy.deepcopy(last.state)
-    places, facts = [], []
+    places: list[Floats] = []
+    facts = []
     while chain.iteration < plan.n_steps and (not places or time.monotonic() < deadline):
         point, failed = state.point, family.n_failed
         places.append(np.array(point.x))

@@ -36,7 +36,7 @@ _PluginClass = _IsPlugin("named, complete subclass of Sampler or Method", (), {}
 
 def find_method(method: Any) -> Plugin:
     if isinstance(method, _PluginClass):
-        return method  # type: ignore[return-value]
+        return method
     known = methods()
     if isinstance(method, str) and method in known:
         return known[method]

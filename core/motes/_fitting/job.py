@@ -32,4 +32,4 @@ class Job:
         except FitError:
             return sizes
         low, high = np.quantile(draws, [0.25, 0.75], axis=0)
-        return np.minimum(high - low, sizes)
+        return np.asarray(np.minimum(high - low, sizes))

@@ -32,7 +32,7 @@ _ONE_THREAD = dict.fromkeys(
 
 
 class Processes:
-    """Calls of `function(shared, *args)`. `ready` ends when the first worker has loaded `shared`."""
+    """Calls of `function(shared, *args)`. `ready` ends when a worker has loaded `shared`."""
 
     def __init__(self, count: int, shared: bytes) -> None:
         self.count, self._shared = count, shared
@@ -128,7 +128,8 @@ def serve() -> None:
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
-    packed, shared = inbox.get(), []
+    packed = inbox.get()
+    shared: list[Any] = []
     while True:
         message = inbox.get()
         try:

@@ -153,8 +153,8 @@ def _read_fixed(
     for name, value in _named(fixed, "fixed").items():
         what = f"The fixed value of '{name}'"
         if isinstance(value, Mapping) or name in per_group:
-            listed = _by_group(value, groups, name)
-            if not np.iterable(listed) or len(listed) != len(groups):
+            listed: Any = _by_group(value, groups, name)
+            if not np.iterable(listed) or len(list(listed)) != len(groups):
                 raise ParameterError(f"{what} needs one entry for each of {len(groups)} groups.")
             read[name] = [_plain(item, what) for item in listed]
             varying.append(name)

@@ -17,7 +17,8 @@ class Scales:
         table = layout.table
         self.slices: dict[str, slice] = {}
         self._simplexes: list[tuple[Cells, Cells]] = []  # (row, k) cells, (row, k - 1) of x
-        parts, labels = [np.empty(0, np.intp)], []
+        parts = [np.empty(0, np.intp)]
+        labels: list[str] = []
         for name, variable in layout.variables.items():
             cells = variable.cells[table["role"][variable.cells] == Role.FITTED]
             if not cells.size:

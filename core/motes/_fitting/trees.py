@@ -1,6 +1,7 @@
 """Nested records, containers and arrays as bytes, with no pickle.
 
-The bytes are a zip file in NumPy's npz layout: `tree` is JSON, and the other members are its arrays.
+The bytes are a zip file in NumPy's npz layout: `tree` is JSON, and the other members are its
+arrays.
 """
 
 from __future__ import annotations

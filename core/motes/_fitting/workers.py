@@ -1,8 +1,8 @@
 """Running pieces of work here, in local processes, or on the user's executor.
 
-A piece of work depends on nothing but its arguments, so where it runs changes only how soon it ends.
-By default work begins in this process, and local workers take over once it has lasted long enough to
-pay for starting them.
+A piece of work depends on nothing but its arguments, so where it runs changes only how soon it
+ends. By default work begins in this process, and local workers take over once it has lasted long
+enough to pay for starting them.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from motes._fitting.processes import Processes
 
 Work = Callable[[Any, Any, int | None], Any]
-"""`function(shared, item, n_threads)`. `n_threads` is for the backend; None leaves it the choice."""
+"""`function(shared, item, n_threads)`. `n_threads` is for the backend; None lets it choose."""
 
 _WORTH_WORKERS = 1.0  # seconds of work
 _POLL = 0.2  # seconds; on Windows only a timed wait lets Ctrl-C through
@@ -38,7 +38,7 @@ class Workers:
             executor = executor.get_executor(pure=False)
         if executor is not None and not hasattr(executor, "submit"):
             raise ParameterError(
-                f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}.",
+                "executor must be a concurrent.futures.Executor or a Dask Client.",
                 hint="For local processes, set n_workers.",
             )
         self._executor, self._shared = executor, _Parcel(shared, kept=True)

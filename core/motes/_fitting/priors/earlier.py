@@ -1,8 +1,8 @@
 """The draws of an earlier fit, smoothed into a prior.
 
-The density is a mixture of normal kernels on the earlier fit's unbounded scale. The kernels' centres
-are drawn in toward the mean, so that the mixture has the mean and covariance of the draws (Liu and
-West's shrinkage).
+The density is a mixture of normal kernels on the earlier fit's unbounded scale. The kernels'
+centres are drawn in toward the mean, so that the mixture has the mean and covariance of the draws
+(Liu and West's shrinkage).
 """
 
 from __future__ import annotations

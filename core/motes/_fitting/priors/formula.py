@@ -31,7 +31,7 @@ def primitive_draw(name: str, *args: Expr | float) -> Expr:
 
 
 class Formula:
-    """A `Load` at `k` reads the cells `inputs[k]`: one for each cell of the line, or one for all."""
+    """A `Load` at `k` reads the cells `inputs[k]`: one for each of the line's, or one for all."""
 
     def __init__(self, expression: Expr, inputs: Sequence[Cells | int]) -> None:
         self._slots: list[Any] = []

@@ -92,7 +92,7 @@ def distributed(name: str, distribution: Any) -> Distributed:
         name, low, high, "integer" if discrete else "real", None, [], {}, distribution
     )
     family = getattr(distribution, "dist", None)
-    if family and type(family) is type(getattr(stats, str(family.name), None)):
+    if family is not None and type(family) is type(getattr(stats, str(family.name), None)):
         found.family, found.args = family.name, [np.array(a, float) for a in distribution.args]
         found.keywords = {key: np.array(a, float) for key, a in distribution.kwds.items()}
     return found
@@ -117,7 +117,7 @@ class _Cellwise(Part):
 
 
 class _Joint(Part):
-    """A multivariate distribution along the last axis. SciPy's Dirichlet takes points as columns."""
+    """A multivariate distribution along the last axis. SciPy's Dirichlet takes columns."""
 
     def __init__(self, cells: Cells, distribution: Any, *, columns: bool) -> None:
         self._rows = cells.reshape(-1, cells.shape[-1] if cells.ndim else 1)
@@ -138,7 +138,7 @@ class _Joint(Part):
 
 @dataclass
 class Function(Record):
-    """A log density of all the values. Its parameters are those named in start, bounds or scales."""
+    """A log density of all the values. It fits what start, bounds and scales name."""
 
     function: Callable[..., Any] | None = field(default=None, metadata=LIVE)
 
@@ -175,7 +175,7 @@ class _Called(Part):
 
 def value_of(variable: Variable, layout: Layout, flat: Floats) -> Any:
     """A variable's value, after an axis of points if `flat` has columns."""
-    value = flat.T[..., variable.cells]
+    value: Any = flat.T[..., variable.cells]
     if layout.table["integer"][variable.cells].all() and (np.abs(value) < 2**62).all():
         whole = np.rint(value).astype(np.int64)
         value = whole if (whole == value).all() else value

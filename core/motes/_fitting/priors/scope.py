@@ -102,7 +102,7 @@ class Scope:
         return as_number(self._value(node))
 
     def array(self, node: Name | Index) -> Cells:
-        """The cells of a whole array or a part of one, as (cell of the line, *axes), padded by -1."""
+        """The cells of an array or a part of one, as (cell of the line, *axes), padded by -1."""
         variable = self.variable(node)
         slots = node.slots if isinstance(node, Index) else (None,) * len(variable.shape)
         require_rank(node, len(slots), variable.shape)

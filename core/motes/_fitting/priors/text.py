@@ -6,6 +6,7 @@ import graphlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -175,7 +176,8 @@ def _select(layout: Layout, variable: Variable, left: Name | Index) -> tuple[Cel
     for slot, length in zip(slots, variable.shape, strict=True):
         (first,), (last,) = Scope(layout).span(slot, left.name, length)
         part.append(slice(first - 1, last) if first <= last else slice(0))
-    return variable.cells[(..., *part)], np.indices(variable.cells.shape)[(..., *part)]
+    key: Any = (..., *part)
+    return variable.cells[key], np.indices(variable.cells.shape)[key]
 
 
 def _lay_out_line(layout: Layout, variable: Variable, left: Name | Index, line: Line) -> list[Part]:
