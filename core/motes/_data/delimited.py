@@ -13,6 +13,7 @@ from collections.abc import Iterator
 
 from motes._data.grid import HEADER_WITHIN, Row, find_header, names_the_time, to_table
 from motes._data.names import tidy
+from motes._data.numerals import is_number
 from motes._data.options import Options
 from motes._data.table import Table
 from motes.errors import DataError
@@ -73,8 +74,8 @@ def _split(text: str, separator: str, source: str, options: Options) -> Iterator
     number = 1
     try:
         for cells in reader:
-            if any(cell.count("\n") > 1 and cell.count(separator) > 1 for cell in cells):
-                _check_quotes_close(text, number, reader.line_num, source)
+            if any("\n" in cell and _swallows_a_row(cell, separator, len(cells)) for cell in cells):
+                raise _open_quote(number, source)
             row = Row(number, [tidy(cell) for cell in cells])
             if row.filled and number not in options.skip:
                 indexed = number <= HEADER_WITHIN and any("[" in cell for cell in cells)
@@ -91,11 +92,10 @@ def _open_quote(number: int, source: str) -> DataError:
     )
 
 
-def _check_quotes_close(text: str, first: int, last: int, source: str) -> None:
-    """A stray quotation mark in a note would swallow the rows below it."""
-    lines = list(itertools.islice(io.StringIO(text, newline=None), first - 1, last))
-    if sum(line.count('"') for line in lines) % 2:
-        raise _open_quote(first, source)
+def _swallows_a_row(cell: str, separator: str, width: int) -> bool:
+    """Whether a later line of a cell looks like a row, as it does after a stray quotation mark."""
+    rows = (line.split(separator) for line in cell.split("\n")[1:])
+    return any(len(row) >= max(width, 2) and any(map(is_number, row)) for row in rows)
 
 
 def _merit(text: str, separator: str, options: Options) -> tuple[bool, bool, float]:
