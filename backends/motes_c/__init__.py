@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import os
 from typing import TYPE_CHECKING
 
 import motes
+from motes_c import _threads  # noqa: F401  (it must see this process before any fork)
 
 if TYPE_CHECKING:
     from motes.backend import Backend, Engine
     from motes.ir import Program
-
-# A process with any other id was forked, and cannot use the OpenMP threads that it inherited.
-_HOME_PROCESS = os.getpid()
 
 
 class _CBackend:
@@ -36,7 +33,7 @@ class _CBackend:
     def compile(self, program: Program) -> Engine:
         from motes_c._engine import CEngine
 
-        return CEngine(program, home_process=_HOME_PROCESS)
+        return CEngine(program)
 
 
 @motes.hookimpl

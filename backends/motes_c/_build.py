@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +11,13 @@ import cffi
 
 from motes.errors import BackendError
 from motes_c._cache import cached, digest
+from motes_c._threads import keep_loaded
 from motes_c._toolchain import RUNTIME, CompilerFailed, Toolchain, find_toolchain
 
 _GUESSWORK = "counts.c"  # the one file whose results are checked, and so may round as it likes
 _LARGE_SOURCE = 100_000  # characters, past which a fuller optimisation is not worth its wait
+
+_in_use: set[Toolchain] = set()
 
 ffi = cffi.FFI()
 ffi.cdef((RUNTIME / "job.h").read_text())
@@ -27,6 +29,9 @@ def load_library(source: str, included: str) -> Any:
     key = digest(toolchain.identity, _runtime_digest(), source, included)
     try:
         path = cached(f"model-{key}", functools.partial(_build_model, toolchain, source, included))
+        if toolchain not in _in_use:
+            keep_loaded(path)
+            _in_use.add(toolchain)
         return ffi.dlopen(os.fspath(path))
     except CompilerFailed as fault:
         raise BackendError(
@@ -56,25 +61,23 @@ def _runtime_digest() -> str:
     )
 
 
-def _in_parallel(tasks: list[Callable[[], None]]) -> None:
+def _compile_part(toolchain: Toolchain, file: Path, folder: Path) -> Path:
+    fusing = ["-ffp-contract=fast"] if file.name == _GUESSWORK else []
+    toolchain.run(folder, "-O2", "-ftree-vectorize", *fusing, "-c", file, "-o", "part.o")
+    return folder / "part.o"
+
+
+def _runtime_objects(toolchain: Toolchain) -> list[Path]:
     from concurrent.futures import ThreadPoolExecutor
 
+    version = digest(toolchain.identity, _runtime_digest())
+
+    def find(file: Path) -> Path:
+        build = functools.partial(_compile_part, toolchain, file)
+        return cached(f"{file.stem}-{version}", build, slow=True)
+
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        for future in [pool.submit(task) for task in tasks]:
-            future.result()
-
-
-def _build_runtime(toolchain: Toolchain, folder: Path) -> Path:
-    def compile_one(file: Path) -> None:
-        fusing = ["-ffp-contract=fast"] if file.name == _GUESSWORK else []
-        toolchain.run(folder, "-O2", "-ftree-vectorize", *fusing, "-c", file)
-
-    files = sorted(RUNTIME.glob("*.c"))
-    _in_parallel([functools.partial(compile_one, file) for file in files])
-    objects = [file.with_suffix(".o").name for file in files]
-    linker = Toolchain(tuple(word for word in toolchain.command if word != "-fopenmp"))
-    linker.run(folder, "-r", "-nostdlib", *objects, "-o", "runtime.o")
-    return folder / "runtime.o"
+        return list(pool.map(find, sorted(RUNTIME.glob("*.c"))))
 
 
 def _compile_included(toolchain: Toolchain, included: str, folder: Path) -> None:
@@ -89,8 +92,7 @@ def _compile_included(toolchain: Toolchain, included: str, folder: Path) -> None
 
 
 def _build_model(toolchain: Toolchain, source: str, included: str, folder: Path) -> Path:
-    key = f"runtime-{digest(toolchain.identity, _runtime_digest())}"
-    objects = [cached(key, functools.partial(_build_runtime, toolchain), slow=True)]
+    objects = _runtime_objects(toolchain)
     if included:
         _compile_included(toolchain, included, folder)
         objects.append(folder / "included.o")

@@ -14,6 +14,7 @@ from motes.ir import Program
 from motes_c._build import ffi, load_library
 from motes_c._cost import kernel_cost
 from motes_c._source import included_source, model_source, report_names
+from motes_c._threads import HOME_PROCESS
 
 _FAILED = 1  # as in job.h
 _MOST_FILTERED = 2**31 - 2**10  # ancestors are 32-bit numbers
@@ -24,8 +25,8 @@ class CEngine:
     """A program has up to two libraries, each built when first needed: for tiles of `width`
     particles (by default, what suits its size), and for one particle at a time."""
 
-    def __init__(self, program: Program, *, home_process: int, width: int | None = None) -> None:
-        self._program, self._home_process, self._width = program, home_process, width
+    def __init__(self, program: Program, *, width: int | None = None) -> None:
+        self._program, self._width = program, width
         self._libraries: dict[int | None, Any] = {}
         self._costs: dict[str, float] = {}
         self._included = included_source(program)
@@ -81,7 +82,7 @@ class CEngine:
             "setup": job.setup,
             "initial": job.initial,
             "max_threads": job.n_threads or thread_limit(),
-            "home_process": self._home_process,
+            "home_process": HOME_PROCESS,
         }
         if job.n_threads is None and numbers["max_threads"] > 1:
             numbers["step_cost"] = self._cost("deriv" if self._program.continuous else "update")

@@ -8,11 +8,6 @@ from dataclasses import dataclass
 
 from motes import ir
 
-ROW_FUNCTIONS = frozenset(
-    {"exp", "expm1", "log", "log1p", "pow", "sin", "cos", "erf", "erfc", "lgamma", "qnorm"}
-)
-"""The runtime has these in a form that takes a whole row of a tile."""
-
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _INFIX |= {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _LOGIC = {"and": ("&&", "&"), "or": ("||", "|")}
@@ -20,8 +15,10 @@ _LOGIC = {"and": ("&&", "&"), "or": ("||", "|")}
 _INLINE = {"abs": ("__builtin_fabs", "magnitude")}
 _INLINE |= {n: (f"__builtin_{n}", f"lanes_{n}") for n in ("floor", "ceil", "trunc", "sqrt")}
 _INLINE |= {n: (f"motes_{n}", f"lanes_{n}") for n in ("min", "max", "round")}
-_OWN = ROW_FUNCTIONS | {"mod", "digamma"}
 _CHEAP = {*_INFIX, *_LOGIC, *_INLINE, "neg", "not", "select"}
+
+ROW_FUNCTIONS = ir.OPERATIONS.keys() - _CHEAP - {"mod", "atan2", "tgamma", "digamma"}
+"""The runtime has these in a form that takes a whole row of a tile."""
 
 
 def _is_square(expr: ir.Op) -> bool:
@@ -145,4 +142,4 @@ class Printer:
         if name in _CHEAP:
             function = "choose" if name == "select" else _INLINE[name][lanes]
             return f"{function}({', '.join(bare(operand(arg)) for arg in args)})"
-        return self._call(f"motes_{name}" if name in _OWN else f"__builtin_{name}", args)
+        return self._call(f"motes_{name}", args)

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from motes.errors import BackendError
 from motes_c._cache import cached, digest
+from motes_c._threads import keep_loaded
 
 RUNTIME = Path(__file__).parent / "runtime"
 
@@ -58,9 +59,10 @@ class Toolchain:
 
     def run(self, folder: Path, *arguments: str | Path) -> None:
         command = [*self.command, "-I", RUNTIME, *arguments]
+        plain = os.environ | {"LC_ALL": "C", "TMPDIR": os.fspath(folder)}
         try:
             done = subprocess.run(
-                command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, check=False
+                command, cwd=folder, env=plain, stdin=subprocess.DEVNULL, capture_output=True
             )
         except OSError as fault:
             raise CompilerFailed(str(fault)) from None
@@ -116,8 +118,9 @@ def _probe(command: tuple[str, ...], folder: Path) -> Path:
     targets = [[]] if chosen else [["-march=native"], ["-mcpu=native"], []]
     attempts = [[*target, *threads] for target in targets for threads in (["-fopenmp"], [])]
     for flags in attempts:
-        with contextlib.suppress(*([] if flags is attempts[-1] else [CompilerFailed])):
+        with contextlib.suppress(*([] if flags is attempts[-1] else [CompilerFailed, OSError])):
             Toolchain(command).run(folder, *flags, "-shared", "probe.c", "-o", "probe.so", "-lm")
+            keep_loaded(folder / "probe.so")
             break
     (record := folder / "flags.json").write_text(json.dumps(flags))
     return record

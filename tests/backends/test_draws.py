@@ -6,10 +6,10 @@ import mpmath
 import numpy as np
 import pytest
 from scipy import special, stats
-from support import programs
 
 from motes.backend.streams import make_streams, next_words, to_uniform
 from motes_numpy import draws as reference
+from support import programs
 
 SIZES = [0, 1, 2, 3, 7, 18, 19, 40, 41, 128, 1000, 4e5, 1e7, 3e9, 1e12, 1e15]
 CHANCES = [0, 1e-300, 1e-15, 1e-9, 1e-4, 0.02, 0.3, 0.5, 0.5000001, 0.9, 1 - 1e-9, 1 - 2**-53, 1]

@@ -31,6 +31,18 @@ INLINE Wide wide_log(real x) {
   return exact_sum(sum.high, (sum.low + series.low + rest) + k * LN2_LOW);
 }
 
+/* log(x) (high + low), accurate enough that powers of the base have whole logarithms. */
+static real scaled_log(real x, double high, double low) {
+  Wide log = wide_log(x), product = exact_product(log.high, splat(high));
+  real y = product.high + (product.low + (log.low * high + log.high * low));
+  return choose((x > 0) & (x < INF), y, lanes_log(x));
+}
+
+INLINE real lanes_log2(real x) { return scaled_log(x, LOG2_E, 2.0355273740931033e-17); }
+INLINE real lanes_log10(real x) { return scaled_log(x, 0.4342944819032518, 1.098319650216765e-17); }
+DEFINE_UNARY(log2)
+DEFINE_UNARY(log10)
+
 /* For positive, finite x and finite y. Accurate enough that whole powers come out whole. */
 INLINE real ordinary_pow(real x, real y) {
   Wide log = wide_log(x);

@@ -25,6 +25,7 @@ INLINE real polynomial(real x, const double *c, const int n) {
 /* log(2), in a short part whose multiples are exact, and the rest. */
 #define LN2_HIGH 0x1.62e42feep-1
 #define LN2_LOW 0x1.a39ef35793c76p-33
+#define PI 3.141592653589793
 #define LOG2_E 1.4426950408889634
 
 INLINE real power_of_two(real whole) { return (real)((word)(whole + (ROUNDER + 1023)) << 52); }

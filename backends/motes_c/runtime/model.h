@@ -41,19 +41,15 @@ int motes_recall(Tile *tile, double *out, double time);
 #define UNARY(name) \
   PURE double motes_##name(double x); \
   void motes_##name##_row(int n, real *out, const real *x)
-UNARY(exp);
-UNARY(expm1);
-UNARY(log);
-UNARY(log1p);
-UNARY(sin);
-UNARY(cos);
-UNARY(erf);
-UNARY(erfc);
-UNARY(lgamma);
-UNARY(qnorm);
+UNARY(exp); UNARY(expm1); UNARY(log); UNARY(log1p); UNARY(log2); UNARY(log10);
+UNARY(sin); UNARY(cos); UNARY(tan); UNARY(asin); UNARY(acos); UNARY(atan);
+UNARY(sinh); UNARY(cosh); UNARY(tanh); UNARY(asinh); UNARY(acosh); UNARY(atanh);
+UNARY(erf); UNARY(erfc); UNARY(lgamma); UNARY(qnorm);
 PURE double motes_pow(double x, double y);
 void motes_pow_row(int n, real *out, const real *x, const real *y);
 PURE double motes_mod(double x, double y);
+PURE double motes_atan2(double y, double x);
+PURE double motes_tgamma(double x);
 PURE double motes_digamma(double x);
 
 void motes_uniform_row(Tile *tile, real *out);

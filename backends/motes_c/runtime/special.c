@@ -4,8 +4,6 @@
 #include "elementary.h"
 #include "model.h"
 
-#define PI 3.141592653589793
-
 real motes_far_qnorm(real p) {
   static const double above[] = {
       3.2797070271072073,     6.3506136997550335,    5.218660594644626,     2.3870714956142507,
