@@ -124,19 +124,21 @@ def _stretch(
         state = copy.deepcopy(last.state)
     places: list[Floats] = []
     facts = []
+    totals: Any = None
     while chain.iteration < plan.n_steps and (not places or time.monotonic() < deadline):
         point, failed = state.point, family.n_failed
         places.append(np.array(point.x))
         fact = [point.log_prior + point.log_likelihood, point.log_likelihood]
         left = plan.n_warmup - chain.iteration
-        steps = []
-        for _ in range(left if 0 < left < plan.thin else plan.thin):
+        count = left if 0 < left < plan.thin else plan.thin
+        for taken in range(count):
             state, stats = step(chain, state)
             chain.iteration += 1
             names = names or tuple(name for name in stats if name not in OWN_STATS)
-            steps.append([stats[name] for name in names])
-        fact.append((family.n_failed - failed) / len(steps))
-        facts.append(fact + (steps[0] if len(steps) == 1 else list(np.mean(steps, axis=0))))
+            found = [stats[name] for name in names]
+            totals = np.add(totals, found, dtype=float) if taken else found
+        fact.append((family.n_failed - failed) / count)
+        facts.append(fact + (totals if count == 1 else list(totals / count)))
     position = Position(last.index, chain.iteration, state, family.streams(), names)
     return position, np.hstack([places, np.array(facts, dtype=float)])
 
