@@ -43,7 +43,7 @@ class CEngine:
             raise BackendError(f"The C backend filters at most {_MOST_FILTERED:,} particles.")
         entry = self._library(alone=self._program.continuous or n_particles == 1).motes_run
         buffers = {name: _buffer(array) for name, array in _arrays(job).items()}
-        native = ffi.new("Job *", self._numbers(job) | buffers)
+        native: Any = ffi.new("Job *", self._numbers(job) | buffers)
 
         def run(_kept_alive: object = (self, buffers)) -> Failure | None:
             status = entry(native)

@@ -47,7 +47,8 @@ INLINE void search(Guesses *g, int at, const ints *chosen, ints *count, const in
   static const float log2_q_over_p[] = {-1.442695f,  -0.72133857f, -0.48136997f,
                                         -0.35124654f, -0.3813416f,  0.2605835f,
                                         -1.7352242f,  2.3478994f,   -2.02925f};
-  single rise[MOST_ABREAST], odds[MOST_ABREAST], mass[MOST_ABREAST], left[MOST_ABREAST], margin[MOST_ABREAST];
+  single rise[MOST_ABREAST], odds[MOST_ABREAST], margin[MOST_ABREAST];
+  single mass[MOST_ABREAST], left[MOST_ABREAST];
   naturals closest[MOST_ABREAST];
   ints over[MOST_ABREAST];
   ABREAST {
@@ -85,7 +86,7 @@ INLINE void search(Guesses *g, int at, const ints *chosen, ints *count, const in
   }
 }
 
-/* The normal quantile, right to 2e-6 (1 + w^2 / 2)^2 where |w| < 3.5. Beyond, it is at least that. */
+/* The normal quantile, right to 2e-6 (1 + w^2 / 2)^2 where |w| < 3.5, and past 3.5 elsewhere. */
 INLINE single rough_normal(ints top) {
   static const float c[] = {1.2533131f,      -0.2274531f,     0.0077863326f,
                             0.001028622f,    -8.275941e-05f,  -2.3506514e-05f,
@@ -184,7 +185,7 @@ INLINE void draw(Draws *d, int n, real *restrict out, const real *size, const in
 }
 
 /* 1 - u, less 2^-49: negative where u is so near 1 that rounding would decide. */
-INLINE real upper_tail(word bits) { return (2 - 0x1p-49) - (real)(bits >> 12 | 0x3ff0000000000000); }
+INLINE real upper_tail(word bits) { return (2 - 0x1p-49) - from_one_to_two(bits); }
 
 /* Most draws of a rare event need no more than the inequalities of Bonferroni: a count with mean m
  * exceeds 0 with a chance from m - m^2/2 to m, and exceeds 1 with a chance under m^2/2.

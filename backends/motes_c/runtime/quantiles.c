@@ -62,7 +62,7 @@ static double mass_at(Law law, double k) {
 /* The mass at k is that at k - 1, times this and divided by k (1 - p). */
 INLINE double rise(Law law, double k) { return law.p > 0 ? (law.n - k + 1) * law.p : law.mean; }
 
-/* Whether the distribution function at k reaches u, from the nearer tail, which keeps its digits. */
+/* Whether the distribution function at k reaches u. The nearer tail keeps its digits. */
 static int reaches(Law law, double k, double u) {
   if (k < 0 || k >= law.n) return k >= 0;
   double q = 1 - law.p;
@@ -96,7 +96,7 @@ static double sum_from_zero(Law law, double u) {
   return left < -margin ? k : walk_from(law, k, u);
 }
 
-/* The normal expansion of Giles and Beentjes, with a bound on its error out to the least uniform. */
+/* The normal expansion of Giles and Beentjes, with a bound on its error for any uniform. */
 static double expand(Law law, double u) {
   double p = law.p, q = 1 - p, s = sqrt(law.mean * q), w = motes_qnorm(u), z = w * w;
   double whole = floor(law.mean);

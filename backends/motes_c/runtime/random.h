@@ -15,10 +15,10 @@ INLINE word next_word(word *stream) {
   return turned + (turned << 3);
 }
 
+INLINE real from_one_to_two(word bits) { return (real)(bits >> 12 | 0x3ff0000000000000); }
+
 /* ((bits >> 12) + 1/2) / 2^52 */
-INLINE real to_uniform(word bits) {
-  return (real)(bits >> 12 | 0x3ff0000000000000) - (1 - 0x1p-53);
-}
+INLINE real to_uniform(word bits) { return from_one_to_two(bits) - (1 - 0x1p-53); }
 
 /* The uniform from output number `position`, counting from 1, of each splitmix64 sequence. */
 INLINE real side_uniform(word seed, u64 position) {

@@ -11,7 +11,7 @@ static int run_discrete(Worker *worker) {
   return 0;
 }
 
-/* With no resampling, tiles never meet: each goes from the start to the end while it is in cache. */
+/* With no resampling, tiles never meet: each goes from start to end while it is in cache. */
 static void simulate(Worker *worker) {
   const Job *job = worker->job;
   const i64 n = job->n_particles, width = motes_model.width;

@@ -36,7 +36,8 @@ INLINE single narrow(real low, real high) {
 
 /* The low half of the lanes, or the high half, as doubles. */
 INLINE real widen(ints x, int high) {
-  half_ints half = high ? SHUFFLE(half_ints, x, x, HIGH_LANES) : SHUFFLE(half_ints, x, x, LOW_LANES);
+  half_ints half = high ? SHUFFLE(half_ints, x, x, HIGH_LANES)
+                        : SHUFFLE(half_ints, x, x, LOW_LANES);
 #if defined(HAS_AVX2) && !defined(__clang__) /* GCC would convert each quarter on its own */
   return __builtin_ia32_cvtdq2pd256(half);
 #elif defined(HAS_AVX512) && !defined(__clang__)

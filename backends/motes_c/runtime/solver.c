@@ -34,9 +34,10 @@ INLINE void copy(double *to, const double *from, i64 n) { memcpy(to, from, (size
 
 static void dense_value(double *out, const double *entry, i64 n, double time) {
   const double *c = entry + 2, part = (time - entry[0]) / entry[1];
-  for (i64 i = 0; i < n; i++)
-    out[i] = c[i] + part * (c[n + i] + (1 - part) * (c[2 * n + i] +
-                                                     part * (c[3 * n + i] + (1 - part) * c[4 * n + i])));
+  for (i64 i = 0; i < n; i++) {
+    double inner = c[2 * n + i] + part * (c[3 * n + i] + (1 - part) * c[4 * n + i]);
+    out[i] = c[i] + part * (c[n + i] + (1 - part) * inner);
+  }
 }
 
 static double *history_entry(const Worker *worker, i64 step) {
@@ -56,7 +57,8 @@ int motes_recall(Tile *tile, double *out, double time) {
     if (*history_entry(worker, middle) <= time) low = middle + 1;
     else high = middle;
   }
-  if (low > oldest) dense_value(out, history_entry(worker, low - 1), motes_model.n_integrated, time);
+  if (low > oldest)
+    dense_value(out, history_entry(worker, low - 1), motes_model.n_integrated, time);
   else if (oldest > 0) return motes_fault(worker, HISTORY_FULL, tile->clock);
   else memset(out, 0, (size_t)motes_model.n_integrated * 8);
   return 0;

@@ -25,7 +25,8 @@ void motes_qnorm_row(int n, real *out, const real *p) {
   int grouped = n / GROUP * GROUP;
   for (int v = 0; v < grouped; v += GROUP) IN_GROUP z[v + g] = qnorm_log(p[v + g]);
   for (int v = 0; v < grouped; v += GROUP) IN_GROUP z[v + g] = central_qnorm(p[v + g], z[v + g]);
-  for (int v = 0; v < n; v++) out[v] = v < grouped && all(is_central(p[v])) ? z[v] : lanes_qnorm(p[v]);
+  for (int v = 0; v < n; v++)
+    out[v] = v < grouped && all(is_central(p[v])) ? z[v] : lanes_qnorm(p[v]);
 }
 
 /* For x from 0 to 10: by the recurrence, to where lgamma(2 + t) / t is a ratio of polynomials. */
@@ -99,9 +100,10 @@ INLINE real lanes_erfc(real x) {
 DEFINE_UNARY(erfc)
 
 static real lanes_erf(real x) {
-  static const double c[] = {1.1283791670955126,     -0.37612638903183465,    0.11283791670924707,
-                             -0.026866170632682117,  0.005223977369799816,    -0.0008548297479645846,
-                             0.00012053322205509779, -1.4845531998644718e-05, 1.4722699274400109e-06};
+  static const double c[] = {
+      1.1283791670955126,     -0.37612638903183465,    0.11283791670924707,
+      -0.026866170632682117,  0.005223977369799816,    -0.0008548297479645846,
+      0.00012053322205509779, -1.4845531998644718e-05, 1.4722699274400109e-06};
   real far = with_sign_of(x, 1 - lanes_erfc(lesser(splat(6), magnitude(x))));
   return choose(magnitude(x) < 0.5, x * POLYNOMIAL(x * x, c), far);
 }

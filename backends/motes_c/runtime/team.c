@@ -45,7 +45,7 @@ void motes_run_team(Team *team) {
   pthread_t leader;
   if (team->size == 1) team->task(team->workers);
   else if (getpid() == team->job->home_process) run_in_parallel(team);
-  /* After a fork, OpenMP would wait for ever on the parent's threads. A new thread gets new ones. */
+  /* After a fork, OpenMP would wait for the parent's threads. A new thread gets new ones. */
   else if (pthread_create(&leader, 0, run_in_parallel, team) == 0) pthread_join(leader, 0);
   else team->task(team->workers);
 }

@@ -18,8 +18,8 @@ INLINE void fetch_row(real *to, int stride, const void *from, int count) {
 INLINE void put_row(void *to, const real *from, int stride, int count) {
   int whole = count / LANES;
   for (int v = 0; v < whole; v++) write_lanes((u64 *)to + v * LANES, from[v * stride]);
-  for (int lane = 0; lane < count % LANES; lane++)
-    __builtin_memcpy((u64 *)to + whole * LANES + lane, (const u64 *)&from[whole * stride] + lane, 8);
+  u64 *rest = (u64 *)to + whole * LANES;
+  for (int lane = 0; lane < count % LANES; lane++) rest[lane] = ((word)from[whole * stride])[lane];
 }
 
 INLINE void put_cells(double *to, const double *row, int count) {
@@ -59,8 +59,9 @@ void motes_load_streams(Worker *worker) {
 }
 
 void motes_store_streams(const Worker *worker) {
+  const Tile *tile = &worker->tile;
   for (int i = 0; i < 4; i++)
-    put_row(stream_row(worker, i), (const real *)&worker->tile.streams[0][i], 4, worker->tile.count);
+    put_row(stream_row(worker, i), (const real *)&tile->streams[0][i], 4, tile->count);
 }
 
 static int record(Worker *worker, Failure failure) {
@@ -69,8 +70,8 @@ static int record(Worker *worker, Failure failure) {
   worker->failed = 1;
   _Atomic i64 *earliest = &worker->team->failed_segment;
   i64 known = atomic_load(earliest);
-  while (failure.segment < known && !atomic_compare_exchange_weak(earliest, &known, failure.segment))
-    continue;
+  while (failure.segment < known)
+    if (atomic_compare_exchange_weak(earliest, &known, failure.segment)) break;
   return 1;
 }
 

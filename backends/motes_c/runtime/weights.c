@@ -21,7 +21,8 @@ INLINE real coarsened(real weight) { return (weight + BLOCK) - BLOCK; }
 #if LANES == 2
 #define RAISED(x, by) SHUFFLE(real, x, (real){0}, FROM(0, by), FROM(1, by))
 #elif LANES == 4
-#define RAISED(x, by) SHUFFLE(real, x, (real){0}, FROM(0, by), FROM(1, by), FROM(2, by), FROM(3, by))
+#define RAISED(x, by) \
+  SHUFFLE(real, x, (real){0}, FROM(0, by), FROM(1, by), FROM(2, by), FROM(3, by))
 #else
 #define RAISED(x, by) \
   SHUFFLE(real, x, (real){0}, FROM(0, by), FROM(1, by), FROM(2, by), FROM(3, by), FROM(4, by), \
