@@ -16,6 +16,12 @@ _METHODS: dict[str, str] = {
     "metropolis": "Metropolis",
     "hmc": "Hmc",
     "nuts": "Nuts",
+    "tempering": "Tempering",
+    "smc2": "SMC2",
+    "abc": "ABC",
+    "if2": "IF2",
+    "optimise": "Optimise",
+    "profile": "Profile",
 }
 
 
