@@ -3,8 +3,8 @@
     python benchmarks/calibration.py [--data-sets 200]
 
 Each data set is simulated at parameters drawn from the prior, and then fitted. If the sampler is
-right, the rank of the true value among independent draws is uniform. Too many ranks at the ends mean
-posteriors that are too narrow, and a slope means a bias.
+right, the rank of the true value among independent draws is uniform. Too many ranks at the ends
+mean posteriors that are too narrow, and a slope means a bias.
 """
 
 import argparse

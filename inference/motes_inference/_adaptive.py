@@ -185,7 +185,7 @@ def _refit(blocks: tuple[Block, ...], walk: Walk, rows: Floats) -> None:
 
 
 def _refit_block(proposal: Proposal, rows: Floats) -> None:
-    """Move toward the moments of `rows`, as far as they differ by more than chance (James-Stein)."""
+    """Move toward the moments of `rows`, as far as they differ beyond chance (James-Stein)."""
     size, effective = rows.shape[1], _effective_count(rows)
     # A scale far from 1 says that the posterior is of another size.
     carried = proposal.scale / min(max(proposal.scale, 0.5), 1.3)

@@ -3,10 +3,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from support.fitting import ARRAYS, LINEAR, LINEAR_PRIOR, Y, assert_same_draws, blank, fit, linear
 
 import motes
 import motes.method
+from support.fitting import ARRAYS, LINEAR, LINEAR_PRIOR, Y, assert_same_draws, blank, fit, linear
 
 BRIEF = {"n_chains": 2, "n_draws": 20, "n_warmup": 20}
 COUNTS = """
@@ -62,7 +62,7 @@ def test_a_method_that_cannot_serve_is_refused_with_what_to_use(method, prior, w
         ({"fixed": {"drift": "one"}}, "must be a number"),
         ({"start": {"x0": -1}}, "strictly between 0 and inf"),
         ({"start": {"x0": [1, 2]}}, "shape"),
-        ({"bounds": {"x0": (None, -1)}}, "No value of 'x0' is left"),
+        ({"bounds": {"drift": (1, -1)}}, "No value of 'drift' is left"),
         ({"bounds": {"x0": 3}}, r"\(low, high\)"),
         ({"scales": {"x0": "sqrt"}}, "log, logit"),
         ({"per_group": ["x0"]}, "no groups"),

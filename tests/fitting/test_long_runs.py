@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.fitting import LINEAR, LINEAR_PRIOR, Y, assert_same_draws, fit, linear
 
 import motes
 from motes._fitting import chains, trees, workers
+from support.fitting import LINEAR, LINEAR_PRIOR, Y, assert_same_draws, fit, linear
 
 OPTIONS = {"prior": LINEAR_PRIOR, "n_chains": 3, "n_warmup": 60, "n_draws": 60}
 TESTS = Path(__file__).parents[1]

@@ -4,11 +4,11 @@ import random
 import numpy as np
 import pytest
 from scipy import stats
-from support.fitting import ARRAYS, assert_moments, blank, fit
 
 import motes
 from motes._fitting.space import make_space, restore_space
 from motes._fitting.starts import Starts
+from support.fitting import ARRAYS, assert_moments, blank, fit
 
 
 @pytest.fixture(scope="module")
@@ -212,6 +212,7 @@ def test_a_prior_may_be_a_file(space_of, tmp_path):
         ("dim(w) <- 1e12", "100,000 cells"),
         ("m[, ] ~ Normal(0, 1)", "both fixed and fitted"),
         ("b <- c; c <- b", "in a circle"),
+        ("c ~ Uniform(11, 12)", "No value of 'c' is left"),
         ("c <- 11", "from 0 to 10"),
         ("b | group ~ Normal(0, 1)", "no groups"),
         ("update(b) <- 1", "no such line"),
@@ -225,10 +226,11 @@ def test_a_bad_prior_is_refused_at_its_line(space_of, line, words):
 
 
 def test_a_prior_with_any_one_token_changed_is_valid_or_refused_clearly(space_of):
-    tokens = """mu ~ Normal ( 0 , 1 ) ; dim ( w ) <- 3 ; w [ ] ~ Dirichlet ( 2 ) ; n ~ Poisson ( 2 ) ;
-    v [ 1 ] <- mu ; v [ 2 : 3 ] ~ Gamma ( shape = w [ i ] + 1 , rate = exp ( v [ i - 1 ] ) ) ;
-    a <- if ( n > 1 ) sum ( v [ 1 : 2 ] ) else length ( w )""".split()
-    rng, refused = random.Random(1), 0
+    prior = """mu ~ Normal ( 0 , 1 ) ; dim ( w ) <- 3 ; w [ ] ~ Dirichlet ( 2 ) ;
+    n ~ Poisson ( 2 ) ; v [ 1 ] <- mu ;
+    v [ 2 : 3 ] ~ Gamma ( shape = w [ i ] + 1 , rate = exp ( v [ i - 1 ] ) ) ;
+    a <- if ( n > 1 ) sum ( v [ 1 : 2 ] ) else length ( w )"""
+    tokens, rng, refused = prior.split(), random.Random(1), 0
     for _ in range(400):
         changed = tokens.copy()
         changed[rng.randrange(len(tokens))] = rng.choice(

@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
 from scipy import stats
+
+import motes
+import motes.method
 from support.fitting import (
     ARRAYS,
     LINEAR,
@@ -13,9 +16,6 @@ from support.fitting import (
     linear_posterior,
 )
 from support.kalman import kalman
-
-import motes
-import motes.method
 
 SAMPLERS = ["pmcmc", "metropolis", "hmc", "nuts"]
 # A Hamiltonian draw costs more, and is worth more.

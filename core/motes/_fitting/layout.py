@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from motes._fitting.request import SCALES, Request
 from motes._results.labels import cell_label
-from motes.errors import ParameterError
+from motes.errors import ParameterError, Place
 
 Cells = NDArray[np.intp]
 MAX_CELLS = 100_000  # in one fitted or derived parameter
@@ -40,6 +40,7 @@ class Variable:
     per_group: bool
     simplex: bool = False  # along the last axis
     has_prior: bool = True
+    place: Place | None = None  # in a written prior
     derived_from: set[str] = field(default_factory=set)
     parents: set[str] = field(default_factory=set)  # what its density reads
 

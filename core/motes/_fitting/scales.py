@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from motes._fitting.layout import Cells, Layout, Role, Variable
-from motes.errors import ParameterError
+from motes.errors import ModelError, ParameterError
 from motes.protocols import Floats
 
 
@@ -39,11 +39,13 @@ class Scales:
         for _, shares in self._simplexes:
             self.low[shares], self.high[shares] = 0, 1
         for cell in np.flatnonzero(self.low >= self.high):
-            raise ParameterError(
+            place = next(v.place for v in layout.variables.values() if self.cells[cell] in v.cells)
+            raise (ModelError if place else ParameterError)(
                 f"No value of '{labels[cell]}' is left to fit: it must be at least {low[cell]:g} "
                 f"and at most {high[cell]:g}.",
                 hint="The prior, bounds= and the model's min and max all bind. To hold a "
                 "parameter at one value, put it in fixed.",
+                place=place,
             )
         self._sort_cells()
 

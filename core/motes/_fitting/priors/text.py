@@ -57,6 +57,7 @@ class Text(Record):
         with deep_recursion():
             for name in _in_order(entries):
                 variable = _declare(layout, name, entries[name])
+                variable.place = entries[name].place
                 for left, line in entries[name].lines:
                     parts += _lay_out_line(layout, variable, left, line)
                 for cell in variable.cells[layout.table["role"][variable.cells] == Role.UNSET]:
