@@ -123,6 +123,8 @@ def test_the_prior_the_bounds_and_the_model_all_bind(space_of):
     drawn = draws_of(space, 100)
     assert drawn["c"].min() > 9 and drawn["c"].max() < 10 and drawn["b"].max() <= 5
     assert space.log_prior(space.position({"a": 1, "c": 9.5})) == -np.inf
+    rows = [space.position({"a": a, "c": 9.5}) for a in (0.1, 1)]
+    assert list(space.allows(np.array(rows))) == [True, False]
     for extreme in (-800, 800):
         assert 9 <= space.values(np.full(2, extreme))["c"] <= 10
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from motes._fitting import trees
 from motes._fitting.inputs import Inputs, check_names
@@ -145,6 +145,13 @@ class Space:
     def pars_each(self, x: Floats) -> dict[str, Any]:
         return self.inputs.each(self.values(x))
 
+    @_quiet
+    def allows(self, x: Floats) -> NDArray[np.bool_]:
+        allowed = np.isfinite(self.scales.natural(x)).all(axis=-1)
+        if self._checked.size:
+            allowed &= self._within_limits(self._fill(x)[0])
+        return np.asarray(allowed)
+
     def log_prior(self, x: Floats) -> float:
         return self.at(np.asarray(x, dtype=float))[0]
 
@@ -212,11 +219,11 @@ class Space:
         values.update({v.name: value_of(v, self.layout, flat) for v in self._others})
         return {variable.name: values[variable.name] for variable in self.inputs.varying}
 
-    def _within_limits(self, flat: Floats) -> bool:
+    def _within_limits(self, flat: Floats) -> Any:
         if not self._checked.size:
             return True
-        found, (low, high) = flat[self._checked], self._limits
-        return bool(((found >= low) & (found <= high)).all())
+        found, (low, high) = flat[self._checked].T, self._limits
+        return ((found >= low) & (found <= high)).all(axis=-1)
 
 
 def make_space(

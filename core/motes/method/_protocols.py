@@ -103,6 +103,9 @@ class Space(Protocol):
     def pars_each(self, x: Floats) -> dict[str, Any]:
         """What a system takes to give each particle its own row of `x`, as `PerParticle` values."""
 
+    def allows(self, x: Floats) -> NDArray[np.bool_]:
+        """For each row of `x`, whether its values, derived ones too, are finite and in bounds."""
+
     def log_prior(self, x: Floats) -> float:
         """The log density of the prior at `x`, Jacobian included. It is 0 with no prior."""
 
