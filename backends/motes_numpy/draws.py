@@ -84,7 +84,9 @@ def gamma(words: Words, shape: Floats) -> Floats:
         y = x / np.sqrt(9 * d[which])
         # d (1 - v + log v) for v = (1 + y)^3, in a form that keeps its digits when d is huge.
         excess = d[which] * (3 * (np.log1p(y) - y) - y * y * (3 + y))
-        done = (y > -1) & (np.log(_side_uniform(words[which], 2 * attempt + 1)) < x * x / 2 + excess)
+        done = (y > -1) & (
+            np.log(_side_uniform(words[which], 2 * attempt + 1)) < x * x / 2 + excess
+        )
         result[which[done]] = (d[which] * (1 + y) ** 3)[done]
         which, attempt = which[~done], attempt + 1
     return np.where(shape < 1, result * np.exp(np.log(_side_uniform(words, 1)) / shape), result)

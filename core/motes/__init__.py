@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from motes._data.read import read_data
     from motes._fitting.choice import methods
     from motes._fitting.fit import fit
+    from motes._model import Model, load, parse
     from motes._pictures.plot import plot
     from motes._plugins import backends, hookimpl, register
     from motes._results.estimate import Estimate
@@ -28,6 +29,9 @@ if TYPE_CHECKING:
     from motes._results.predictive import prior_predictive
     from motes._results.profile import Profile
     from motes._results.storage import load_fit
+    from motes._run.likelihood import Likelihood, likelihood
+    from motes._run.outcomes import FilterResult
+    from motes._run.simulate import simulate, system
     from motes.protocols import PerParticle, System
 
 __version__ = "0.1.0"
@@ -36,19 +40,27 @@ __version__ = "0.1.0"
 _HOMES = {
     "Data": "_data.data",
     "Estimate": "_results.estimate",
+    "FilterResult": "_run.outcomes",
     "Fit": "_results.fit",
+    "Likelihood": "_run.likelihood",
+    "Model": "_model",
     "PerParticle": "protocols",
     "Profile": "_results.profile",
     "System": "protocols",
     "backends": "_plugins",
     "fit": "_fitting.fit",
     "hookimpl": "_plugins",
+    "likelihood": "_run.likelihood",
+    "load": "_model",
     "load_fit": "_results.storage",
     "methods": "_fitting.choice",
+    "parse": "_model",
     "plot": "_pictures.plot",
     "prior_predictive": "_results.predictive",
     "read_data": "_data.read",
     "register": "_plugins",
+    "simulate": "_run.simulate",
+    "system": "_run.simulate",
 }
 
 __all__ = [
@@ -56,8 +68,11 @@ __all__ = [
     "Data",
     "DataError",
     "Estimate",
+    "FilterResult",
     "Fit",
     "FitError",
+    "Likelihood",
+    "Model",
     "ModelError",
     "MotesError",
     "MotesWarning",
@@ -69,12 +84,17 @@ __all__ = [
     "backends",
     "fit",
     "hookimpl",
+    "likelihood",
+    "load",
     "load_fit",
     "methods",
+    "parse",
     "plot",
     "prior_predictive",
     "read_data",
     "register",
+    "simulate",
+    "system",
 ]
 
 

@@ -19,6 +19,7 @@ class Reads:
     names: dict[str, Place] = field(default_factory=dict)
     builtins: set[str] = field(default_factory=set)
     draw: Place | None = None
+    delays: bool = False
     n_operations: int = 0
 
     def absorb(self, other: Reads) -> None:
@@ -68,6 +69,7 @@ class Graph:
             self.initials[name] = Reads({past.default or past.source: past.place})
         self.changes = self.reads(nodes_of(ln for lines in model.changes.values() for ln in lines))
         self.changes.names |= {past.source: past.place for past in model.pasts.values()}
+        self.outputs = Reads({source: model.places[source] for source in model.outputs.values()})
         self.comparisons = self.reads(
             node
             for line in model.comparisons
@@ -88,6 +90,8 @@ class Graph:
                     found.builtins.add(name)
                 case Call("_call", (String(name), *_)):
                     found.absorb(self.functions[name])
+                case Call("delay"):
+                    found.delays = True
                 case Call(name) if name in DISTRIBUTIONS or name in SPLITS:
                     found.draw = found.draw or node.place
                     found.builtins |= {"dt"} if name == "EulerMultinomial" else set()
@@ -110,6 +114,15 @@ class Graph:
     def behind(self, names: Iterable[str]) -> list[str]:
         """These variables, and all that they read within one step."""
         return in_order(names, self.needs)
+
+    def with_equations(self, roots: list[Reads]) -> list[Reads]:
+        """`roots`, and what is read by each equation behind them."""
+        names = self.behind(name for reads in roots for name in reads.names)
+        return [*roots, *(self.equations[name] for name in names if name in self.equations)]
+
+    def in_use(self) -> list[Reads]:
+        roots = [self.changes, *self.initials.values(), self.outputs, self.comparisons]
+        return self.with_equations(roots)
 
     def ahead(self, seeds: Iterable[str]) -> set[str]:
         """These variables, and every equation that reads one of them, however indirectly."""

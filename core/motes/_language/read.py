@@ -7,7 +7,7 @@ from dataclasses import replace
 from motes._language.collect import Includer, collect, same_shape_as
 from motes._language.definition import Definition, Equation, UserFunction
 from motes._language.dialect import is_old, translate
-from motes._language.graph import Graph, Reads
+from motes._language.graph import Graph
 from motes._language.lexer import split_lines
 from motes._language.parser import parse_statements
 from motes._language.resolve import Context, Resolver
@@ -92,19 +92,10 @@ def _carry_outputs(graph: Graph) -> bool:
     return bool(carried)
 
 
-def _direct_reads(graph: Graph, roots: list[Reads]) -> list[Reads]:
-    names = graph.behind(name for reads in roots for name in reads.names)
-    return [*roots, *(graph.equations[name] for name in names if name in graph.equations)]
-
-
-def _outputs(model: Definition) -> Reads:
-    return Reads({source: model.places[source] for source in model.outputs.values()})
-
-
 def _check_data(graph: Graph) -> None:
     model = graph.model
-    roots = [graph.changes, *graph.initials.values(), _outputs(model), *graph.functions.values()]
-    for reads in _direct_reads(graph, roots):
+    roots = [graph.changes, *graph.initials.values(), graph.outputs, *graph.functions.values()]
+    for reads in graph.with_equations(roots):
         for name in sorted(reads.names.keys() & model.data.keys()):
             message = f"'{name}' is data, which only ~ lines and the equations for them may read."
             hint = "To drive a model with a known series, pass it as a parameter to interpolate(). "
@@ -114,7 +105,7 @@ def _check_data(graph: Graph) -> None:
 
 def _check_draws(graph: Graph) -> None:
     if graph.model.continuous:
-        for reads in _direct_reads(graph, [graph.changes, _outputs(graph.model)]):
+        for reads in graph.with_equations([graph.changes, graph.outputs]):
             if reads.draw:
                 message = "Nothing that a deriv() or output() reads may draw at random."
                 hint = "For noise in the dynamics, take steps with update() and dt."

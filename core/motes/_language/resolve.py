@@ -262,7 +262,9 @@ class Resolver:
         array = self._array(given["x"], call)
         axis = given.get("axis") or Number(_SIZES[call.function], call.place)
         first = 0 if call.function == "length" else 1
-        if not isinstance(axis, Number) or axis.value not in range(first, self.model.rank(array) + 1):
+        if not isinstance(axis, Number) or axis.value not in range(
+            first, self.model.rank(array) + 1
+        ):
             message = f"'{array}' has no such axis: its rank is {self.model.rank(array)}."
             raise refuse("rank", message, axis.place)
         return Call("_size", (String(array, call.place), axis), call.place)
@@ -270,7 +272,9 @@ class Resolver:
     def _periodic_spline(self, call: Call, context: Context) -> Node:
         given = require_arguments(call, ("time", "period", "coefficients", "degree"), 3)
         degree = given.get("degree", Number(3.0, call.place))
-        time, period, degree = (self.value(x, context) for x in (given["time"], given["period"], degree))
+        time, period, degree = (
+            self.value(x, context) for x in (given["time"], given["period"], degree)
+        )
         row = self._row(given["coefficients"], context)
         return Call(call.function, (time, period, row, degree), call.place)
 

@@ -50,6 +50,14 @@ class Loop:
     start: Affine
     stop: Affine
 
+    @property
+    def rectangular(self) -> bool:
+        return not self.start.terms and not self.stop.terms
+
+    @property
+    def empty(self) -> bool:
+        return self.rectangular and self.stop.base <= self.start.base
+
 
 @dataclass
 class Names:
@@ -102,7 +110,11 @@ def table_cell(loops: tuple[Loop, ...]) -> tuple[Affine, int]:
 
 
 def counters(expr: Expr) -> set[str]:
-    forms = (n.at if isinstance(n, Load) else n.value for n in distinct(expr) if isinstance(n, Load | Count))
+    forms = (
+        n.at if isinstance(n, Load) else n.value
+        for n in distinct(expr)
+        if isinstance(n, Load | Count)
+    )
     return {counter for form in forms for counter, _ in form.terms}
 
 
@@ -130,8 +142,10 @@ class Builder:
 
     def local(self, name: str, stage: Stage, size: int = 1) -> Var:
         least = Stage.UNIFORM if self.setup else Stage.SHARED
-        self.locals.append(Var(self.names.fresh(name), "local", max(stage, least), size))
-        return self.locals[-1]
+        var = Var(self.names.fresh(name), "local", max(stage, least), size)
+        if size:
+            self.locals.append(var)
+        return var
 
     def result(self, name: str, size: int = 1) -> Var:
         self.n_results += size
@@ -154,7 +168,7 @@ class Builder:
         outer = self.position
         with self.at(Position([], (*outer.loops, loop), outer.conditional)) as body:
             yield Affine(0, ((loop.counter, 1),))
-        if body:
+        if body and not loop.empty:
             self.emit(For(loop.counter, loop.start, loop.stop, tuple(body), backward))
 
     def loop(
@@ -163,16 +177,7 @@ class Builder:
         start, stop = Affine() + start, Affine() + stop
         if stop == start + 1:
             return contextlib.nullcontext(start)
-        if not start.terms and not stop.terms and stop.base <= start.base:
-            return self._discarded()
         return self.repeat(Loop(self.names.fresh("i"), start, stop), backward=backward)
-
-    @contextlib.contextmanager
-    def _discarded(self) -> Iterator[Affine]:
-        setup, self.setup = self.setup, None
-        with self.at(Position([], self.position.loops, True)):
-            yield Affine()
-        self.setup = setup
 
     @contextlib.contextmanager
     def when(self, condition: Expr) -> Iterator[None]:
@@ -253,11 +258,12 @@ class Builder:
         at, size = table_cell(tuple(loops))
         if size > _LARGEST_TABLE:
             return None
-        if (key := (value, tuple(loops))) not in self.setup._tables:
-            self.setup._tables[key] = Load(self.names.place("constant", "shared", size), at)
+        tables, key = self.setup._tables, (value, tuple(loops))
+        if key not in tables:
+            tables[key] = Load(self.names.place("constant", "shared", size), at)
             with self.in_setup(tuple(loops)) as setup:
-                setup.store(self.setup._tables[key], value)
-        return as_condition(self.setup._tables[key]) if is_condition(value) else self.setup._tables[key]
+                setup.store(tables[key], value)
+        return as_condition(tables[key]) if is_condition(value) else tables[key]
 
     def _tidy(self, root: Expr) -> Expr:
         uses = Counter(child for node in distinct(root) for child in children(node))

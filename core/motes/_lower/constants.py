@@ -29,16 +29,25 @@ class NotGiven(Exception):
 
 
 class Constants:
-    """Works out expressions of numbers, sizes and the parameters in `given`."""
+    """Works out expressions of numbers, sizes and the parameters in `given`.
 
-    def __init__(self, model: Definition, given: Mapping[str, Floats]) -> None:
-        self.model, self.given = model, given
+    `measured` has the shapes of the parameters that are sized by their input.
+    """
+
+    def __init__(
+        self,
+        model: Definition,
+        given: Mapping[str, Floats],
+        measured: Mapping[str, Shape] | None = None,
+        dt: float | None = None,
+    ) -> None:
+        self.model, self.given, self.measured, self._dt = model, given, measured or {}, dt
         self._values: dict[str, float] = {}
         self._shapes: dict[str, Shape] = {}
         self._open: set[tuple[str, str]] = set()
 
     def _fault(self, message: str, place: Place, hint: str | None = None) -> Exception:
-        kind = ParameterError if self.given else ModelError
+        kind = ParameterError if self.given or self.measured else ModelError
         return kind(message, hint=hint, place=place, code="size")
 
     def _enter(self, kind: str, name: str, place: Place) -> None:
@@ -63,7 +72,9 @@ class Constants:
         if other := same_shape_as(size):
             return self.shape(other)
         if size.function == "parameter":
-            return self._parameter(name).shape
+            if name not in self.measured:
+                raise NotGiven(name)
+            return self.measured[name]
         lengths = [self.value(arg) for arg in size.args]
         for length, arg in zip(lengths, size.args, strict=True):
             if not (0 <= length < math.inf and abs(length - round(length)) < 1e-8):
@@ -100,10 +111,14 @@ class Constants:
                 return self.named(name, place)
             case Builtin(name) if bound and name in bound:
                 return bound[name]
+            case Builtin("dt") if self._dt:
+                return self._dt
             case Index():
                 return float(self._cells(node, bound).item())
             case Call("_size", (String(name), Number(axis))):
-                return float(self.shape(name)[int(axis) - 1] if axis else math.prod(self.shape(name)))
+                return float(
+                    self.shape(name)[int(axis) - 1] if axis else math.prod(self.shape(name))
+                )
             case Call("_reduce", (String(name), Index() as cells)):
                 return _reduced(name, list(self._cells(cells, bound).flat))
             case Call("if", (condition, if_true, if_false)):
@@ -148,5 +163,7 @@ def _reduced(name: str, values: list[float]) -> float:
 
 def _not_constant(subject: str, place: Place) -> ModelError:
     message = f"{subject} cannot be known before the run, as it must be here."
-    hint = "Sizes, periods, lags and dt come from numbers, parameters and scalar equations of those."
+    hint = (
+        "Sizes, periods, lags and dt come from numbers, parameters and scalar equations of those."
+    )
     return refuse("not-constant", message, place, hint)

@@ -1,0 +1,105 @@
+"""Running a job: Ctrl-C reaches it, and its failures become errors that say where they were."""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent import futures
+
+from motes._lower.builder import Loop, Site, table_cell
+from motes._run.schedule import Grid, step_time
+from motes.backend import Column, Engine, Failure, Fault, Job
+from motes.errors import MotesError, SimulationError
+from motes.ir import For, If, Program, Statement
+
+_QUICK = 5e6  # statements that native code runs well within a second, however slow each is
+_SOLVER_FAULTS = {
+    Fault.STIFF: (
+        "The equations are stiff: their fastest process forces steps too short to finish",
+        "Look for a rate far larger than the rest, and slow it or put that process at its "
+        "equilibrium. Or raise max_steps.",
+    ),
+    Fault.TOO_MANY_STEPS: (
+        "The solver ran out of steps",
+        "Raise max_steps, or rtol and atol. If one rate dwarfs the rest, the equations are stiff.",
+    ),
+    Fault.STEP_TOO_SMALL: (
+        "The solver's step shrank to nothing",
+        "A state or rate is growing without limit, or is NaN. Look for a division by 0.",
+    ),
+}
+
+
+@functools.cache
+def _worker() -> futures.ThreadPoolExecutor:
+    # One thread for all long jobs, since OpenMP keeps a pool for each thread that calls it.
+    return futures.ThreadPoolExecutor(1, thread_name_prefix="motes")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_worker.cache_clear)
+
+
+def _work(body: Iterable[Statement], loops: tuple[Loop, ...] = ()) -> int:
+    total, turns = 0, table_cell(loops)[1]
+    for statement in body:
+        if isinstance(statement, For):
+            loop = Loop(statement.counter, statement.start, statement.stop)
+            total += _work(statement.body, (*loops, loop))
+        else:
+            total += _work(statement.body, loops) if isinstance(statement, If) else turns
+    return total
+
+
+@functools.lru_cache(maxsize=64)
+def _heaviest_kernel(program: Program) -> int:
+    return max(_work(kernel.body) for kernel in program.kernels.values())
+
+
+def bind(engine: Engine, program: Program, job: Job) -> Callable[[], Failure | None]:
+    run = engine.bind(job)
+    steps = job.segments[:, Column.N_STEPS].sum() + len(job.segments)
+    if job.solver and job.segments[-1, Column.END] > job.segments[0, Column.START]:
+        # The worst case is rare, and a solver's statements are far quicker than draws.
+        steps *= job.solver.max_steps / 20
+    if steps * job.state.shape[1] * _heaviest_kernel(program) < _QUICK:
+        return run
+    return functools.partial(_interruptibly, run, job)
+
+
+def _interruptibly(run: Callable[[], Failure | None], job: Job) -> Failure | None:
+    """Python handles Ctrl-C only in its main thread, and only while that is not in native code."""
+    if threading.current_thread() is not threading.main_thread():
+        return run()
+    job.stop[0] = 0
+    running = _worker().submit(run)
+    try:
+        while not futures.wait([running], timeout=0.2).done:
+            pass
+    except BaseException:
+        job.stop[0] = 1
+        futures.wait([running])
+        job.stop[0] = 0
+        raise
+    return running.result()
+
+
+def as_error(failure: Failure, job: Job, sites: list[Site], grid: Grid) -> MotesError:
+    if failure.site >= 0:
+        error = sites[failure.site](failure.values)
+    else:
+        message, hint = _SOLVER_FAULTS[Fault(failure.site)]
+        error = SimulationError(f"{message}.", hint=hint, code="solver")
+    if isinstance(error, SimulationError):
+        row = job.segments[max(failure.segment, 0)]
+        if failure.segment < 0 or math.isinf(failure.clock):
+            time = row[Column.END if failure.clock == math.inf else Column.START]
+        else:
+            time = failure.clock if job.solver else step_time(row, failure.clock)
+        error.time, error.particle = float(time), int(failure.particle)
+        error.message += f" This was at time {grid.show(error.time)}, in particle {error.particle}."
+        error.args = (error.message,)
+    return error

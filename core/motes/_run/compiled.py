@@ -1,0 +1,304 @@
+"""The particles of a model in the language, on a backend."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from motes._limits import require_memory
+from motes._lower.comparing import observing
+from motes._lower.constants import Shape
+from motes._lower.kernels import running
+from motes._plugins import choose_backend
+from motes._run import calls
+from motes._run.compiler import Compiler, Prepared, Purpose
+from motes._run.ensemble import Ensemble, read_observation
+from motes._run.messages import run_with_messages
+from motes._run.options import Options
+from motes._run.parameters import Pars
+from motes._run.randomness import Randomness
+from motes._run.schedule import Grid, Period
+from motes.backend import Fault, Job, Solver, Weighing
+from motes.backend.job import Words
+from motes.errors import DataError
+from motes.ir import Var
+from motes.protocols import Floats, PerParticle
+
+_NO_TIMES = np.empty(0)
+_FIRST_HISTORY = 128
+
+
+def rows(var: Var) -> slice:
+    return slice(var.start, var.start + var.size)
+
+
+class CompiledEnsemble(Ensemble):
+    """`state` is by (row, particle), and `shared` starts with the values of the parameters."""
+
+    def __init__(
+        self,
+        compiler: Compiler,
+        pars: Pars,
+        options: Options,
+        randomness: Randomness,
+        *,
+        walking: bool = False,
+    ) -> None:
+        super().__init__(options, randomness)
+        self.compiler, self.model, self._walking = compiler, compiler.model, walking
+        self.backend = choose_backend(options.backend)
+        self._adopt(compiler.prepare(pars, options, self.n_particles, walking=walking))
+
+    def _adopt(self, prepared: Prepared) -> None:
+        if prepared.specialisation is not getattr(self, "specialisation", None):
+            self._allocate(prepared)
+        layout, options = self.layout, self.options
+        dt = None if self.model.continuous else prepared.dt
+        self.grid = Grid(options.start, dt, options.fit_steps, options.calendar)
+        self.shared[layout.dt.start] = prepared.dt
+        for name, value in prepared.values.common.items():
+            self.shared[rows(layout.parameters[name])] = value.ravel()
+        for name, value in prepared.values.own.items():
+            self.state[rows(layout.parameters[name])] = value.reshape(len(value), -1).T
+
+    def _allocate(self, prepared: Prepared) -> None:
+        lowered, n = prepared.specialisation.lowered(running), self.n_particles
+        hint = "Use fewer particles, or smaller arrays."
+        require_memory(n * (2 * lowered.program.n_state + 8), f"{n:,} particles", hint)
+        self.specialisation, self.lowered = prepared.specialisation, lowered
+        self.layout = layout = lowered.layout
+        self.shared, self.state = np.zeros(lowered.program.n_shared), np.zeros((layout.n_state, n))
+        self.history = np.zeros((n, _FIRST_HISTORY * layout.delays, 2 + 5 * layout.n_integrated))
+        self.n_history = np.zeros(n if self.model.continuous else 0, dtype=np.int64)
+
+    def replace_pars(self, pars: Pars) -> None:
+        self._adopt(
+            self.compiler.prepare(pars, self.options, self.n_particles, walking=self._walking)
+        )
+
+    def get_pars(self) -> dict[str, Any]:
+        return {
+            name: PerParticle(self._read(var, self.layout.shapes[name]))
+            if var.varies
+            else self.shared[rows(var)].reshape(self.layout.shapes[name]).copy()
+            for name, var in self.layout.parameters.items()
+        }
+
+    @property
+    def state_shapes(self) -> Mapping[str, Shape]:
+        shapes = {name: self.layout.shapes[name] for name in self.layout.states}
+        return shapes | ({"_history": (-1, self.history.shape[2])} if self.layout.delays else {})
+
+    @property
+    def recorded_shapes(self) -> Mapping[str, Shape]:
+        names = (name for name in self.lowered.results["record"] if name[0] != "_")
+        return {name: self.layout.shapes[self.model.outputs.get(name, name)] for name in names}
+
+    @property
+    def stream_shapes(self) -> Mapping[str, Shape]:
+        return {name: self.layout.shapes[name] for name in self.layout.data}
+
+    @property
+    def resets(self) -> Mapping[str, Period | None]:
+        return self.layout.resets
+
+    def _read(self, var: Var, shape: Shape) -> Floats:
+        return self.state[rows(var)].T.reshape(self.n_particles, *shape).copy()
+
+    def get_state(self) -> dict[str, Floats]:
+        state = {n: self._read(var, self.layout.shapes[n]) for n, var in self.layout.states.items()}
+        if self.layout.delays:
+            state["_history"] = history = self.history[:, : self.n_history.max()].copy()
+            history[np.arange(history.shape[1]) >= self.n_history[:, None]] = np.nan
+        return state
+
+    def _write(self, state: Mapping[str, Floats], *, moved: bool) -> None:
+        layout = self.layout
+        for name in state.keys() & layout.states.keys():
+            var = layout.states[name]
+            self.state[rows(var)] = state[name].reshape(self.n_particles, var.size).T
+        if "_history" in state:
+            self._resize_history(state["_history"], 2 * state["_history"].shape[1])
+            self.n_history[:] = np.isfinite(state["_history"][:, :, 0]).sum(axis=1)
+        elif layout.delays and (moved or not self.n_history.any()):
+            # With no past given, this is a new start, before which the states are held.
+            held = self.state[rows(layout.states["_held"])]
+            held[:-1], held[-1], self.n_history[:] = self.state[: layout.n_integrated], self.time, 0
+
+    def _resize_history(self, entries: Floats, length: int) -> None:
+        shape = (self.n_particles, max(length, _FIRST_HISTORY), entries.shape[2])
+        require_memory(math.prod(shape), "The past of this model's delays", "Use fewer particles.")
+        self.history = np.zeros(shape)
+        self.history[:, : entries.shape[1]] = entries
+
+    def _select(self, index: NDArray[np.intp]) -> None:
+        self.state[:] = self.state[:, index]
+        if self.layout.delays:
+            self.history[:], self.n_history[:] = self.history[index], self.n_history[index]
+
+    def knots(self) -> Floats:
+        """The times at which the solver must stop, since an input has a corner there."""
+        if not self.model.continuous or not self.lowered.knots:
+            return _NO_TIMES
+        if any(var.start >= self.layout.n_inputs for var in self.lowered.knots):
+            self.require_span(self.time)
+        return np.concatenate([self.shared[rows(var)] for var in self.lowered.knots])
+
+    def segments(self, start: float, times: Floats, *, report: bool = True) -> Floats:
+        marked = self._walking or None in self.resets.values()
+        return self.grid.segments(
+            start,
+            times,
+            report=report,
+            periods=self.layout.periods,
+            marks=self.marks(start, times) if marked else _NO_TIMES,
+            knots=self.knots(),
+        )
+
+    def job(
+        self,
+        segments: Floats,
+        report: str = "record",
+        cells: Sequence[int] | NDArray[np.int64] = (),
+        data: Floats | None = None,
+        *,
+        initial: bool = False,
+        weighing: Weighing | None = None,
+        streams: Words | None = None,
+    ) -> Job:
+        n_reports, options = int(segments[:, 3].max()) + 1, self.options
+        hint = "Ask for fewer times, particles or variables."
+        require_memory(n_reports * len(cells) * self.n_particles, "These results", hint)
+        limits = options.rtol, options.atol, options.max_steps
+        return Job(
+            self.shared,
+            self.state,
+            self.randomness.particles if streams is None else streams,
+            segments,
+            np.empty((n_reports, 0)) if data is None else data,
+            report,
+            np.asarray(cells, dtype=np.int64),
+            np.empty((n_reports, len(cells), self.n_particles)),
+            np.zeros(1, dtype=np.int64),
+            setup=True,
+            initial=initial,
+            n_threads=options.n_threads,
+            solver=Solver(*limits, self.history, self.n_history) if self.model.continuous else None,
+            weighing=weighing,
+        )
+
+    def bind(
+        self, job: Job, purpose: Purpose = running, end: float | None = None
+    ) -> Callable[[], None]:
+        """A function that runs the job on the present parameters, and raises its failure."""
+        lowered, layout, grid = self.specialisation.lowered(purpose), self.layout, self.grid
+        engine, inputs = self.specialisation.engine(purpose, self.backend), self.shared
+        if purpose is not running:
+            job = replace(job, shared=np.zeros(lowered.program.n_shared))
+        span = job.segments[0, 0], job.segments[-1, 1] if end is None else end
+        shared, run = job.shared, calls.bind(engine, lowered.program, job)
+        first, last, n_inputs = layout.run_start.start, layout.run_end.start, layout.n_inputs
+
+        def run_with_history() -> Any:
+            nonlocal job, run
+            assert job.solver
+            if job.initial:
+                job.solver.n_history[:] = 0
+            before = [(x, x.copy()) for x in (job.state, job.streams, *_past(job.solver))]
+            failure = run()
+            full = failure and failure.site == Fault.HISTORY_FULL
+            if not full and job.solver.n_history.max() <= job.solver.history.shape[1]:
+                return failure
+            # All of the past is kept, since a later parameter or output may reach further back.
+            for array, copy in before:
+                array[:] = copy
+            own, history = job.solver.history is self.history, job.solver.history
+            longer = np.concatenate([history, *[np.zeros_like(history)] * 3], axis=1)
+            require_memory(4 * longer.size, "The past of this model's delays", "Run for less long.")
+            self.history = longer if own else self.history
+            job = replace(job, solver=replace(job.solver, history=longer))
+            run = calls.bind(engine, lowered.program, job)
+            return run_with_history()
+
+        def call() -> None:
+            if shared is not inputs:
+                shared[:n_inputs] = inputs[:n_inputs]
+            shared[first], shared[last] = span
+            if failure := run_with_history() if layout.delays else run():
+                raise calls.as_error(failure, job, lowered.sites, grid)
+
+        return call
+
+    def _now(self, *, report: bool) -> Floats:
+        now = np.array([self.time])
+        return self.grid.segments(self.time, now, report=report, periods=self.layout.periods)
+
+    def require_span(self, end: float) -> None:
+        self.bind(self.job(self._now(report=False)), end=end)()
+
+    def _start(self) -> None:
+        self.bind(self.job(self._now(report=False), initial=True))()
+
+    def _run(self, times: Floats, variables: Sequence[str]) -> dict[str, Floats]:
+        if self.model.messages:
+            return run_with_messages(self, times, variables)
+        return self.run_segments(self.segments(self.time, times, report=bool(variables)), variables)
+
+    def run_segments(self, segments: Floats, variables: Sequence[str]) -> dict[str, Floats]:
+        results = [self.lowered.results["record"][name] for name in variables]
+        cells = [np.arange(var.start, var.start + var.size) for var in results]
+        job = self.job(segments, "record", np.concatenate(cells) if cells else ())
+        self.bind(job)()
+        values, first = {}, 0
+        for name, var in zip(variables, results, strict=True):
+            block = job.out[:, first : first + var.size].transpose(2, 0, 1)
+            shape = self.layout.shapes[self.model.outputs.get(name, name)]
+            values[name], first = block.reshape(*block.shape[:2], *shape), first + var.size
+        return values
+
+    def data_row(self, observation: Any) -> Floats:
+        row = np.full((1, self.layout.n_data), np.nan)
+        for name, value in read_observation(observation, self.layout.data).items():
+            var, shape = self.layout.data[name], self.layout.shapes[name]
+            if value.shape != shape and not (
+                value.size == 1 and (var.size == 1 or np.isnan(value))
+            ):
+                raise DataError(f"'{name}' must have shape {shape}, not {value.shape}.")
+            row[0, rows(var)] = value.ravel()
+        return row
+
+    def report(
+        self,
+        purpose: Purpose,
+        kernel: str,
+        data: Floats | None = None,
+        streams: Words | None = None,
+    ) -> Floats:
+        """Every result of one kernel, by (cell, particle), at the present time."""
+        self.require_sound()
+        cells = range(self.specialisation.lowered(purpose).program.kernels[kernel].n_results)
+        job = self.job(self._now(report=True), kernel, cells, data, streams=streams)
+        self.bind(job, purpose)()
+        return np.asarray(job.out[0])
+
+    def unpack(self, cells: Floats, variables: Mapping[str, Var]) -> dict[str, Floats]:
+        return {
+            name: cells[rows(var)].T.reshape(self.n_particles, *self.layout.shapes[name])
+            for name, var in variables.items()
+        }
+
+    def log_density(self, observation: Any) -> Floats:
+        return np.asarray(self.report(running, "compare", self.data_row(observation))[0])
+
+    def observe(self, given: Any = None) -> dict[str, Floats]:
+        cells = self.report(observing, "observe", self.data_row(given), self.randomness.observing)
+        return self.unpack(cells, self.layout.data)
+
+
+def _past(solver: Solver) -> tuple[NDArray[Any], ...]:
+    return solver.history, solver.n_history

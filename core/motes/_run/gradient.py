@@ -1,0 +1,2 @@
+def value_and_gradient(series, pars, names):
+    raise NotImplementedError

@@ -1,0 +1,31 @@
+"""Arrays as labelled results."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from motes._run.options import Options
+from motes.protocols import Floats
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def as_dataset(
+    values: Mapping[str, Floats], axes: Mapping[str, Any], times: Floats, options: Options
+) -> xr.Dataset:
+    """`axes` lead each array, with their labels or None; time follows, and then its own axes."""
+    import xarray as xr
+
+    leading, calendar = (*axes, "time"), options.calendar
+    variables = {}
+    for name, value in values.items():
+        # A model may have a state called `time`, which must not pass for the axis.
+        while name in (*leading, "group", "particle") or name in variables:
+            name += "_"
+        own = [f"{name}_dim_{axis}" for axis in range(value.ndim - len(leading))]
+        variables[name] = xr.Variable((*leading, *own), value, fastpath=True)
+    labels = {axis: list(names) for axis, names in axes.items() if names is not None}
+    labels["time"] = calendar.to_dates(times) if calendar else times  # type: ignore[assignment]
+    return xr.Dataset(variables, labels, {"seed": options.seed, "backend": options.backend})

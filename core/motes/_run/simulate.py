@@ -1,0 +1,109 @@
+"""`system` and `simulate`."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from motes._model import AnyModel, require_model
+from motes._run.groups import ParticleSystem, naming_group
+from motes._run.labelling import as_dataset
+from motes._run.options import Options, RunOptions, read_options, whole_number
+from motes._run.parameters import split_groups
+from motes._run.randomness import Randomness
+from motes._run.schedule import Grid
+from motes.errors import DataError, MotesWarning
+from motes.protocols import Floats
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def settle_options(model: AnyModel, given: Mapping[str, Any], *others: str) -> Options:
+    options = read_options(given, others)
+    return replace(options, backend=require_model(model)._backend(options.backend))
+
+
+def open_system(model: AnyModel, pars: Any, n_particles: int, options: Options) -> ParticleSystem:
+    each, groups = split_groups(pars)
+    n, ensembles = whole_number("n_particles", n_particles, 1), []
+    for position, own in enumerate(each):
+        with naming_group(groups and groups[position]):
+            randomness = Randomness(options.seed, options.chain, n, position, len(each))
+            ensembles.append(model._ensemble(own, options, randomness))
+    return ParticleSystem(ensembles, groups)
+
+
+def system(
+    model: AnyModel, pars: Any = None, *, n_particles: int = 1, **options: Unpack[RunOptions]
+) -> ParticleSystem:
+    """Particles of a model at their initial states, to be moved on step by step."""
+    started = open_system(model, pars, n_particles, settle_options(model, options, "n_particles"))
+    started.reset()
+    return started
+
+
+def simulate(
+    model: AnyModel,
+    pars: Any,
+    times: Any,
+    *,
+    n_particles: int = 1,
+    observe: bool | Mapping[str, Any] = False,
+    variables: Iterable[str] | None = None,
+    **options: Unpack[RunOptions],
+) -> xr.Dataset:
+    """Run a model, and give its states and outputs by (particle, time, their own axes).
+
+    `variables` keeps only those named. `observe=True` simulates the data too. Where the `~` lines
+    read other data, such as the number of tests, `observe` is a dict of those, by time.
+    """
+    settled = settle_options(model, options, "n_particles", "observe", "variables")
+    started = open_system(model, pars, n_particles, settled)
+    moments = Grid(settled.start, None, calendar=settled.calendar).read(times)
+    started.reset()
+    if observe is False or not len(moments):
+        values = started.record(moments, variables)
+    else:
+        given = observe if isinstance(observe, Mapping) else {}
+        values = _observed(model, started, moments, variables, given)
+    axes = {"group": started.groups} if started.groups else {}
+    return as_dataset(values, {**axes, "particle": None}, moments, settled)
+
+
+def _observed(
+    model: AnyModel,
+    started: ParticleSystem,
+    times: Floats,
+    variables: Iterable[str] | None,
+    given: Mapping[str, Any],
+) -> dict[str, Floats]:
+    if not model.streams:
+        hint = "Add y <- data() and y ~ Poisson(x), say, or leave observe out."
+        raise DataError("The model has no data to simulate.", hint=hint)
+    for name, series in given.items():
+        if np.ndim(series) and len(series) != len(times):
+            raise DataError(f"'{name}' has {len(series)} rows, for {len(times)} times.")
+    if variables is not None:
+        names = [variables] if isinstance(variables, str) else variables
+        variables = [name for name in names if name not in model.streams]
+    for ensemble in started._ensembles:
+        ensemble.grid.check(ensemble.time, times)
+        ensemble.require_span(times[-1])
+    axis, rows = 2 if started.groups else 1, []
+    for row, time in enumerate(times):
+        rows.append(started.record([time], variables))
+        known = {n: np.asarray(x)[row] if np.ndim(x) else x for n, x in given.items()}
+        rows[-1] |= {n: np.expand_dims(x, axis) for n, x in started.observe(known).items()}
+    values = {name: np.concatenate([row[name] for row in rows], axis=axis) for name in rows[0]}
+    if blank := [name for name in model.streams if name in values and np.isnan(values[name]).all()]:
+        message = (
+            f"{', '.join(blank)} could not be simulated, and are NaN. LogDensity() cannot be drawn "
+            "from, and data that a ~ line reads must be given, as in observe={'tested': [...]}."
+        )
+        warnings.warn(message, MotesWarning, stacklevel=3)
+    return values
