@@ -66,7 +66,7 @@ def test_a_method_that_cannot_serve_is_refused_with_what_to_use(method, prior, w
         ({"bounds": {"x0": 3}}, r"\(low, high\)"),
         ({"scales": {"x0": "sqrt"}}, "log, logit"),
         ({"per_group": ["x0"]}, "no groups"),
-        ({"n_draws": 0}, "from 1 up"),
+        ({"n_draws": 0}, "1 or more"),
         ({"n_draws": 10**14}, "GB of memory"),
         ({"n_draw": 10}, "Did you mean 'n_draws'"),
         ({"n_particles": 10}, "motes.likelihood"),

@@ -214,7 +214,7 @@ def test_a_prior_may_be_a_file(space_of, tmp_path):
         ("dim(w) <- 1e12", "100,000 cells"),
         ("m[, ] ~ Normal(0, 1)", "both fixed and fitted"),
         ("b <- c; c <- b", "in a circle"),
-        ("c ~ Uniform(11, 12)", "No value of 'c' is left"),
+        ("c ~ Uniform(11, 12); v[] <- 0", "No value of 'c' is left"),
         ("c <- 11", "from 0 to 10"),
         ("b | group ~ Normal(0, 1)", "no groups"),
         ("update(b) <- 1", "no such line"),

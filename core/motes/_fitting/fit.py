@@ -19,11 +19,11 @@ from motes._fitting.priors.reading import describe_prior
 from motes._fitting.progress import Progress
 from motes._fitting.request import read_starts
 from motes._fitting.rounds import run_rounds
-from motes._fitting.seeds import choose_seed
 from motes._fitting.space import make_space
 from motes._fitting.starts import Starts
 from motes._fitting.trees import describe
 from motes._fitting.workers import Workers, one_blas_thread
+from motes._run.options import choose_seed
 from motes.errors import MotesWarning, ParameterError
 from motes.method import Method, Sampler
 

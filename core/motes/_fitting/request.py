@@ -199,7 +199,7 @@ def _inputs(model: Any, fixed: Mapping[str, Any]) -> dict[str, Input]:
     shapes: Mapping[str, tuple[int, ...]] = {}
     if any(p.rank and name not in fixed for name, p in parameters.items()):
         known = {name: value for name, value in fixed.items() if name in parameters}
-        shapes = model.parameter_shapes(known) if hasattr(model, "parameter_shapes") else {}
+        shapes = model.parameter_shapes(known)
     inputs = {}
     for name, p in parameters.items():
         default = None if p.default is None else np.array(p.default, dtype=float)

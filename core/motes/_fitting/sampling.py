@@ -7,8 +7,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from motes._fitting import trees
 from motes._fitting.chains import History, Plan, run_chains, tables
 from motes._fitting.checkpoint import Checkpoint
@@ -21,6 +19,7 @@ from motes._fitting.starts import Starts
 from motes._fitting.workers import Workers
 from motes._limits import require_memory
 from motes._results.fit import Fit
+from motes._run.options import whole_number
 from motes.errors import FitError, ParameterError
 from motes.method import Record, Sampler
 
@@ -45,13 +44,6 @@ def make_plan(sampler: Sampler, space: Space, counts: Mapping[str, Any]) -> Plan
     if plan.n_chains > _MOST_CHAINS:
         raise ParameterError(f"n_chains is {plan.n_chains:,}, and the limit is {_MOST_CHAINS:,}.")
     return plan
-
-
-def whole_number(name: str, value: Any, *, least: int) -> int:
-    number = isinstance(value, int | float | np.integer) and not isinstance(value, bool)
-    if not number or not least <= value < 2**53 or value != int(value):
-        raise ParameterError(f"{name} must be a whole number from {least} up, not {value!r}.")
-    return int(value)
 
 
 def sample(

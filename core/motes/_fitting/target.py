@@ -198,10 +198,9 @@ def has_gradient(likelihood: Any, space: Any) -> bool:
 
 def _name(changes: dict[str, Any]) -> str:
     """The same text for the same changes, in any process."""
-    plain = {key: np.asarray(v).item() if np.isscalar(v) else v for key, v in changes.items()}
     return ",".join(
         f"{key}={value.fingerprint() if hasattr(value, 'fingerprint') else value}"
-        for key, value in sorted(plain.items())
+        for key, value in sorted(changes.items())
     )
 
 

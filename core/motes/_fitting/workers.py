@@ -15,6 +15,7 @@ from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import TYPE_CHECKING, Any, Self
 
+from motes._run.options import whole_number
 from motes.backend.host import thread_limit
 from motes.errors import FitError, ParameterError
 
@@ -30,8 +31,6 @@ _POLL = 0.2  # seconds; on Windows only a timed wait lets Ctrl-C through
 
 class Workers:
     def __init__(self, executor: Any, n_workers: int | None, shared: Any) -> None:
-        if n_workers is not None and (not isinstance(n_workers, int) or n_workers < 1):
-            raise ParameterError(f"n_workers must be a whole number from 1 up, not {n_workers!r}.")
         if n_workers is not None and executor is not None:
             raise ParameterError("Give executor or n_workers, not both.")
         if hasattr(executor, "get_executor"):  # a Dask client
@@ -43,7 +42,7 @@ class Workers:
             )
         self._executor, self._shared = executor, _Parcel(shared, kept=True)
         self._cores = thread_limit()
-        self._most = n_workers or self._cores
+        self._most = self._cores if n_workers is None else whole_number("n_workers", n_workers, 1)
         self._processes: Processes | None = None
         self._spent = self._last = (
             0.0  # seconds of work in this process: in all, and the last piece

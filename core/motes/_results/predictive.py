@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from motes._fitting.seeds import choose_seed
 from motes._results.predictor import Draw, Predictor, require_count
 from motes._results.result import Result
+from motes._run.options import choose_seed
 from motes.errors import FitError
 
 if TYPE_CHECKING:
