@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from motes._run.likelihood import Likelihood, likelihood
     from motes._run.outcomes import FilterResult
     from motes._run.simulate import simulate, system
+    from motes._validate.report import Validation
+    from motes._validate.validate import validate
     from motes.protocols import PerParticle, System
 
 __version__ = "0.1.0"
@@ -47,6 +49,7 @@ _HOMES = {
     "PerParticle": "protocols",
     "Profile": "_results.profile",
     "System": "protocols",
+    "Validation": "_validate.report",
     "backends": "_plugins",
     "fit": "_fitting.fit",
     "hookimpl": "_plugins",
@@ -61,6 +64,7 @@ _HOMES = {
     "register": "_plugins",
     "simulate": "_run.simulate",
     "system": "_run.simulate",
+    "validate": "_validate.validate",
 }
 
 __all__ = [
@@ -81,6 +85,7 @@ __all__ = [
     "Profile",
     "SimulationError",
     "System",
+    "Validation",
     "backends",
     "fit",
     "hookimpl",
@@ -95,6 +100,7 @@ __all__ = [
     "register",
     "simulate",
     "system",
+    "validate",
 ]
 
 

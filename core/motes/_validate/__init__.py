@@ -1,0 +1,1 @@
+"""Holding every backend to the NumPy reference."""
