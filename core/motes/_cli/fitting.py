@@ -16,6 +16,7 @@ from motes._cli.options import (
     AllowNative,
     Backend,
     DataPath,
+    Given,
     ModelOptions,
     ModelPath,
     Particles,
@@ -75,13 +76,19 @@ class FitOptions:
 
         return [prior if is_text(prior) else Path(prior) for prior in self.prior or ()]
 
+    def fitted(self, keywords: dict[str, Any]) -> set[str]:
+        """The names to which the prior, or a start, bound or scale, gives a value."""
+        from motes._fitting.priors.reading import read_prior
+        from motes._fitting.priors.text import Text
+
+        texts = [prior for prior in read_prior(self.priors()) if isinstance(prior, Text)]
+        names = {name for text in texts for name, entry in text._entries().items() if entry.lines}
+        return names.union(*(keywords.get(option, ()) for option in ("start", "bounds", "scales")))
+
     def keywords(self, model: motes.Model, groups: Any) -> dict[str, Any]:
         start = values.read_parameters(None, self.start, model.parameters, "--start")
-        priors = self.priors()
-        if priors and all(isinstance(prior, str) for prior in priors):
-            priors = ["\n".join(map(str, priors))]
         return given(
-            prior=priors[0] if len(priors) == 1 else priors or None,
+            prior=self.priors() or None,
             method=self.method,
             start=start.by_name(groups) or None,
             bounds=values.read_bounds(self.bounds) or None,
@@ -113,7 +120,7 @@ def fit(
 ) -> None:
     """Fit a model to data, and print a summary as CSV.
 
-    Parameters from --set and --pars are held fixed.
+    Parameters from --set are held fixed, and so are those from --pars that are not fitted.
     """
     model, parameters = setup.load(path)
     prior_files = [prior for prior in how.priors() if isinstance(prior, Path)]
@@ -127,7 +134,10 @@ def fit(
         model, reading.data(data), n_particles=n_particles, backend=backend, **run.keywords()
     )
     keywords = how.keywords(model, likelihood.groups)
-    keywords |= {"fixed": parameters.by_name(likelihood.groups), "seed": run.seed}
+    # The file that serves to simulate has every parameter, and should serve here too.
+    freed = how.fitted(keywords) - parameters.typed
+    fixed = {n: v for n, v in parameters.by_name(likelihood.groups).items() if n not in freed}
+    keywords |= {"fixed": fixed, "seed": run.seed}
     options = values.read_options(how.options, "--option")
     for name in options.keys() & {*keywords, "progress", "executor", "transform", "likelihood"}:
         raise ParameterError(f"'{name}' cannot be set with --option.", hint="See motes fit --help.")
@@ -160,9 +170,7 @@ class ForecastOptions:
     scenarios: Annotated[
         Path | None, option(metavar="FILE", help="A TOML file with a table for each scenario.")
     ] = None
-    given: Annotated[
-        list[str] | None, pairs(help="Future values of data that a distribution reads.")
-    ] = None
+    known: Given = None
     n_draws: Annotated[int | None, _count("draws", "Paths to simulate; by default, 200.")] = None
     seed: Annotated[int | None, option(metavar="N", help="By default, the fit's.")] = None
     backend: Backend = "auto"
@@ -185,7 +193,7 @@ class ForecastOptions:
         times = values.read_times(self.times) if self.times else self._ahead(result.likelihood.data)
         options = given(
             scenarios=self._scenarios() or None,
-            given=values.read_values(self.given, "--given") or None,
+            given=values.read_values(self.known, "--given") or None,
             n_draws=self.n_draws,
             seed=self.seed,
         )

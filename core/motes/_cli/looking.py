@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
+import re
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 import motes
 from motes._cli.options import ModelOptions, ModelPath, ReadOptions, RunOptions, option
-from motes._cli.output import printable
-
-if TYPE_CHECKING:
-    from motes.protocols import Parameter
+from motes._cli.output import printable, say
 
 
 def check(
@@ -44,32 +41,35 @@ def check(
         print(printable(str(shown)))
         return
     notes = list(dict.fromkeys(note for pars in each for note in model.notes(pars)))
-    lines = list(_describe(model))
-    print(printable("\n".join([*lines, *(f"note: {note}" for note in notes)])), flush=True)
+    wanted = [
+        parameter
+        for name, parameter in model.parameters.items()
+        if parameter.required and any(name not in pars for pars in each)
+    ]
+    if sizes := ", ".join(parameter.name for parameter in wanted if parameter.sets_size):
+        say(f"Sizes and indices were not checked. To check them, give {sizes} by --set or --pars.")
+    else:
+        for pars in each:
+            model.ir(pars, **build)
+    print(
+        printable("\n".join([_contents(model), *(f"note: {note}" for note in notes)])), flush=True
+    )
     if data:
         observed = reading.data(data)
-        print(printable(f"{data}: {str(observed).removeprefix('<motes.Data').strip(':> ')}"))
+        print(printable(f"{data}: {_contents(observed)}"), flush=True)
+        likelihood = motes.likelihood(model, observed, n_particles=1, backend="numpy", **keywords)
+        if wanted:  # enough to check columns, times and counts, though not the shapes of arrays
+            for part in likelihood.split():
+                part.observations()
+        else:
+            likelihood(parameters.for_groups(likelihood.groups))
     if strict and notes:
         raise typer.Exit(1)
 
 
-def _describe(model: motes.Model) -> Iterator[str]:
-    kind = "stochastic" if model.stochastic else "deterministic"
-    yield f"{model.name}: {kind}, in {'continuous' if model.continuous else 'discrete'} time"
-    parts = {
-        "states": model.states,
-        "outputs": model.outputs,
-        "data": model.streams,
-        "parameters": [_signature(parameter) for parameter in model.parameters.values()],
-    }
-    yield from (f"  {title}: {', '.join(names)}" for title, names in parts.items() if names)
-
-
-def _signature(parameter: Parameter) -> str:
-    name = parameter.name + (f"[{',' * (parameter.rank - 1)}]" if parameter.rank else "")
-    if parameter.required:
-        return f"{name} (required)"
-    return f"{name} = {parameter.default:g}" if isinstance(parameter.default, int | float) else name
+def _contents(thing: object) -> str:
+    """How Python shows a model or data, without the name of the class."""
+    return re.sub(r"^<motes\.\w+:? |>$", "", repr(thing))
 
 
 def plugins() -> None:

@@ -35,6 +35,11 @@ def pairs(*names: str, help: str, metavar: str = "NAME=VALUE") -> Any:
     return option(*names, metavar=metavar, help=f"{help} May be repeated.")
 
 
+Given = Annotated[
+    list[str] | None, pairs("--given", help="Data that a distribution reads, such as tests done.")
+]
+
+
 @dataclass(frozen=True)
 class ModelOptions:
     settings: Annotated[list[str] | None, pairs("--set", "-s", help="A parameter's value.")] = None

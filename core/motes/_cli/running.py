@@ -11,6 +11,7 @@ import motes
 from motes._cli.options import (
     Backend,
     DataPath,
+    Given,
     ModelOptions,
     ModelPath,
     Particles,
@@ -23,7 +24,7 @@ from motes._cli.options import (
 )
 from motes._cli.output import check_outputs, printable, say, write_table
 from motes._cli.tables import TableOptions, time_labels
-from motes._cli.values import read_times
+from motes._cli.values import read_times, read_values
 
 
 def simulate(
@@ -32,6 +33,7 @@ def simulate(
     times: Times,
     n_particles: Particles = None,
     observe: Annotated[bool, option("--observe", help="Simulate the data too.")] = False,
+    known: Given = None,
     backend: Backend = "auto",
     setup: ModelOptions,
     table: TableOptions,
@@ -44,12 +46,12 @@ def simulate(
         model,
         parameters.for_own_groups(),
         read_times(times),
-        observe=observe,
+        observe=read_values(known, "--given") or observe,
         backend=backend,
         **given(n_particles=n_particles, variables=table.names),
         **run.keywords(),
     )
-    if run.seed is None and not run.deterministic and (model.stochastic or observe):
+    if run.seed is None and not run.deterministic and (model.stochastic or observe or known):
         _say_seed(paths.attrs["seed"])
     table.write(paths, summary=False)
 
@@ -81,7 +83,7 @@ def loglik(
         model, reading.data(data), n_particles=n_particles, backend=backend, **run.keywords()
     )
     pars = parameters.for_groups(likelihood.groups)
-    result = likelihood.run(pars)
+    result = likelihood.run(pars, states=False)
     by_group = result.groups if likelihood.groups else {None: result}
     value = result.log_likelihood
     if replicates is not None:

@@ -171,7 +171,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in table.items():
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and value:
             yield from _dotted(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
@@ -181,17 +181,19 @@ def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, A
 class Parameters:
     shared: dict[str, Any] = field(default_factory=dict)
     by_group: dict[str, dict[str, Any]] = field(default_factory=dict)
+    typed: set[str] = field(default_factory=set)  # the names that did not come from a file
 
-    def set(self, key: str, value: Any, known: Collection[str]) -> None:
+    def add(self, key: str, value: Any, known: Collection[str]) -> str:
         """`north.beta` is one group's, unless the model has that very name, as it may `S.0`."""
         splits = [(key[: dot.start()], key[dot.end() :]) for dot in re.finditer(r"\.", key)]
         if key in known or not splits:
             self.shared[key] = value
             for own in self.by_group.values():
                 own.pop(key, None)
-        else:
-            group, name = next((split for split in splits if split[1] in known), splits[-1])
-            self.by_group.setdefault(group, {})[name] = value
+            return key
+        group, name = next((split for split in splits if split[1] in known), splits[-1])
+        self.by_group.setdefault(group, {})[name] = value
+        return name
 
     def for_groups(self, groups: Sequence[str] | None) -> dict[str, Any]:
         """One dict, or a dict for each of `groups`."""
@@ -225,8 +227,11 @@ def read_parameters(
     stored = _dotted(read_toml(path)) if path else ()
     # Within a file, a group's own value wins wherever it stands. What is typed wins over both.
     for key, value in sorted(stored, key=lambda item: item[0] not in known):
-        parameters.set(key, value, known)
+        if value == {}:  # a group with nothing of its own
+            parameters.by_group.setdefault(key, {})
+        else:
+            parameters.add(key, value, known)
     typed = read_values(settings, flag).items()
     for key, value in sorted(typed, key=lambda item: item[0] not in known):
-        parameters.set(key, value, known)
+        parameters.typed.add(parameters.add(key, value, known))
     return parameters

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad"))
 _INDEXED = re.compile(r"(.*\S) ?\[ ?(\d{1,9}(?: ?, ?\d{1,9})*) ?\]")
-_GUARDED = re.compile(r"^'(?=[=+\-@])")  # how text is kept from a spreadsheet's formulas
+_GUARDED = re.compile(r"(?:^|(?<=;))'(?=[=+\-@])")  # how text is kept from a spreadsheet's formulas
 
 
 def tidy(text: str) -> str:
