@@ -19,7 +19,7 @@ def joined(*parts: object) -> Markup:
     return Markup("".join(p if isinstance(p, Markup) else html.escape(str(p)) for p in parts))
 
 
-def tag(name: str, *content: object, **attributes: str) -> Markup:
+def tag(name: str, /, *content: object, **attributes: str) -> Markup:
     """An element. Write `class_` for `class`, and `http_equiv` for `http-equiv`."""
     pairs = "".join(
         f' {key.rstrip("_").replace("_", "-")}="{html.escape(value)}"'

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MOST_PARAMETERS = 500
+_SOLVER = ("rtol", "atol", "max_steps")
 _MOST_ROWS = 2000
 _MOST_COLUMNS = 40
 _LONGEST_SETTING = 400
@@ -87,7 +88,7 @@ def page(result: Result, forecast: Any) -> str:
         *_data(result.likelihood.data),
         *_recipe(result),
     )
-    return f"<!DOCTYPE html>\n{tag('html', head, tag('body', body), lang='en')}\n"
+    return "<!DOCTYPE html>\n" + tag("html", head, tag("body", body), lang="en") + "\n"
 
 
 def _verdict(result: Result) -> Iterator[Markup]:
@@ -167,7 +168,11 @@ def _data(data: Data) -> Iterator[Markup]:
 
 def _recipe(result: Result) -> Iterator[Markup]:
     likelihood = result.likelihood
-    run = {"n_particles": likelihood.n_particles, **likelihood.options, "backend": result.backend}
+    run = {"n_particles": likelihood.n_particles, "resample_below": likelihood.resample_below}
+    run = {**({} if likelihood.exact else run), **likelihood.options, "backend": result.backend}
+    # The fit's seed stands in for the likelihood's, and only an ODE has a solver.
+    for unused in ("seed", "chain", *([] if likelihood.model.continuous else _SOLVER)):
+        del run[unused]
     settings = {key: value for key, value in result.settings.items() if key != "prior"}
     entries = {
         "method": result.method,

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
     from motes import Data
 
-_SAMPLE_AXES = ("particle", "chain", "draw", "trajectory")
+_SHARED_AXES = ("scenario", "group", "time", "particle", "chain", "draw", "trajectory")
 _BANDS = {"95%": (0.025, 0.975, 0.16), "50%": (0.25, 0.75, 0.3)}
 
 
@@ -69,34 +69,30 @@ def draw_ribbons(
     _legend(figure, [label for label, _ in layers], spread, observed)
 
 
-def _axis(run: xr.Dataset | xr.DataArray, name: str) -> str | None:
-    """An axis takes on underscores where a variable has its name."""
-    return next((str(dim) for dim in run.dims if str(dim).rstrip("_") == name), None)
-
-
 def _by_scenario(label: str, run: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
-    if (axis := _axis(run, "scenario")) is None:
+    if "scenario" not in run.dims:
         yield label, run
     else:
-        for place, name in enumerate(run[axis].values):
-            yield str(name), run.isel({axis: place})
+        for place, name in enumerate(run["scenario"].values):
+            yield str(name), run.isel(scenario=place)
 
 
 def _own_axes(array: xr.DataArray) -> list[str]:
-    shared = {_axis(array, name) for name in ("scenario", "group", "time", *_SAMPLE_AXES)}
-    return [str(dim) for dim in array.dims if dim not in shared]
+    return [str(dim) for dim in array.dims if dim not in _SHARED_AXES]
+
+
+def _groups(array: xr.DataArray) -> list[str]:
+    # After `.sel(group=...)` a single name is left, with no axis.
+    known = "group" in array.dims or "group" in array.coords
+    return [str(group) for group in np.atleast_1d(array["group"].values)] if known else []
 
 
 def _panels(run: xr.Dataset) -> Iterator[_Panel]:
     for name, array in run.data_vars.items():
-        if _axis(array, "time") is None or not array.size:
-            continue
-        axis = _axis(array, "group")
-        # After `.sel(group=...)` the name is left as a single label.
-        labels = array.coords.get(axis or "group")
-        groups = [None] if labels is None else [str(g) for g in np.atleast_1d(labels.values)]
-        for cell in np.ndindex(*(array.sizes[dim] for dim in _own_axes(array))):
-            yield from (_Panel(str(name), cell, group) for group in groups)
+        if "time" in array.dims and array.size:
+            groups: Sequence[str | None] = _groups(array) or (None,)
+            for cell in np.ndindex(*(array.sizes[dim] for dim in _own_axes(array))):
+                yield from (_Panel(str(name), cell, group) for group in groups)
 
 
 def _values(run: xr.Dataset, panel: _Panel) -> tuple[Any, Any] | None:
@@ -105,16 +101,14 @@ def _values(run: xr.Dataset, panel: _Panel) -> tuple[Any, Any] | None:
         return None
     array = run[panel.name]
     array = array.isel(dict(zip(_own_axes(array), panel.cell, strict=True)))
-    if (axis := _axis(array, "group")) is not None:
-        groups = [str(group) for group in array[axis].values]
+    if groups := _groups(array):
         if panel.group not in groups:
             return None
-        array = array.isel({axis: groups.index(panel.group)})
-    time = str(_axis(array, "time"))
-    values = array.transpose(..., time).values.astype(float).reshape(-1, array.sizes[time])
+        array = array.isel(group=groups.index(panel.group), missing_dims="ignore")
+    values = array.transpose(..., "time").values.astype(float).reshape(-1, array.sizes["time"])
     values[~np.isfinite(values)] = np.nan
     seen = ~np.isnan(values).all(axis=0)
-    return array[time].values[seen], values[:, seen]
+    return array["time"].values[seen], values[:, seen]
 
 
 def _ribbon(axes: Axes, times: Any, values: Any, colour: str) -> None:
@@ -142,7 +136,7 @@ def _points(axes: Axes, data: Data, panel: _Panel, times: Any) -> bool:
         return False
     series = data.series[data.groups.index(panel.group) if data.groups else 0]
     by_lower = {name.lower(): values for name, values in series.values.items()}
-    values = series.values.get(panel.name, by_lower.get(panel.name.lower()))
+    values: Any = series.values.get(panel.name, by_lower.get(panel.name.lower()))
     if values is None or values.ndim != 1 + len(panel.cell):
         return False
     if any(index >= size for index, size in zip(panel.cell, values.shape[1:], strict=True)):

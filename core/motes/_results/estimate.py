@@ -88,9 +88,9 @@ class Estimate(Predictive):
         return self.estimate
 
     def _sample(self, n_draws: int | None) -> list[Draw]:
-        return [self.estimate] * (n_draws or 1)
+        return [self.estimate] * int(n_draws or 1)
 
     def _uncertain_sample(self, n_draws: int | None, predictor: Predictor) -> list[Draw]:
         space, centre = self._space, self._space.position(self.estimate)
-        positions = plausible(predictor.heights, space, centre, n_draws or 1, predictor.rng)
+        positions = plausible(predictor.heights, space, centre, int(n_draws or 1), predictor.rng)
         return [space.values(x) for x in positions]

@@ -151,5 +151,5 @@ class Fit(Predictive):
 
     def _sample(self, n_draws: int | None) -> list[Draw]:
         total = self._total()
-        count = n_draws or total
+        count = int(n_draws or total)
         return [self._draw((2 * n + 1) * total // (2 * count)) for n in range(count)]

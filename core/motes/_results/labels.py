@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,11 +16,16 @@ if TYPE_CHECKING:
 Arrays = Mapping[str, NDArray[Any]]
 
 
-def free_name(name: str, taken: Collection[str]) -> str:
-    """`name`, with as many underscores added as it takes to differ from all of `taken`."""
-    while name in taken:
-        name += "_"
-    return name
+def free_names(names: Iterable[str], axes: Collection[str]) -> dict[str, str]:
+    """What each variable is called in a dataset: it takes underscores to differ from an axis."""
+    found: dict[str, str] = {}
+    taken = set(axes)
+    for name in names:
+        found[name] = name
+        while found[name] in taken:
+            found[name] += "_"
+        taken.add(found[name])
+    return found
 
 
 def labelled(
@@ -30,22 +35,17 @@ def labelled(
     groups: Sequence[str] = (),
     per_group: Collection[str] = (),
 ) -> xr.Dataset:
-    """A dataset of arrays that all begin with `axes`: labels by axis name, or None to count.
-
-    A variable keeps its name, and an axis of the same name gives way.
-    """
+    """A dataset of arrays that all begin with `axes`: labels by axis name, or None to count."""
     import xarray as xr
 
     variables, coords = {}, {}
-    for name, array in arrays.items():
-        labels = {**axes, "group": list(groups)} if name in per_group else dict(axes)
-        for own in range(array.ndim - len(labels)):
-            labels[f"{name}_dim_{own}"] = False
-        dims = [free_name(axis, arrays) for axis in labels]
-        for dim, size, label in zip(dims, array.shape, labels.values(), strict=True):
-            if label is not False:
-                coords[dim] = np.arange(size) if label is None else label
-        variables[name] = (dims, array)
+    for name, shown in free_names(arrays, [*axes, "group"]).items():
+        array = arrays[name]
+        labels = {**axes, "group": list(groups)} if name in per_group else axes
+        for (axis, label), size in zip(labels.items(), array.shape, strict=False):
+            coords[axis] = np.arange(size) if label is None else label
+        own = [f"{shown}_dim_{axis}" for axis in range(array.ndim - len(labels))]
+        variables[shown] = ([*labels, *own], array)
     return xr.Dataset(variables, coords)
 
 

@@ -14,7 +14,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from motes._fitting.seeds import derived_seed
-from motes.errors import ParameterError, SimulationError
+from motes._limits import require_memory
+from motes._results.labels import free_names
+from motes.errors import FitError, ParameterError, SimulationError
 from motes.protocols import Floats, PerParticle
 
 if TYPE_CHECKING:
@@ -53,7 +55,7 @@ def filter_draw(
                 seed=seed, n_threads=n_threads, n_particles=part.n_particles * 4**attempt
             )
             try:
-                result = runner.run(pars, n_trajectories=job.count if job.keep else 0)
+                result = runner.run(pars, states=False, n_trajectories=job.count if job.keep else 0)
             except SimulationError as error:
                 failure = str(error)
                 continue
@@ -63,14 +65,23 @@ def filter_draw(
         else:
             return failure
         if job.keep:
-            traced = result.trajectories
-            found.append({name: traced[name].values for name in job.keep if name in traced})
+            found.append(_traced(part.model, result.trajectories, job.keep))
         else:
             weights = np.exp(result.final.log_weights - result.final.log_weights.max())
             rng = np.random.default_rng(seed)
             picks = rng.choice(len(weights), job.count, p=weights / weights.sum())
             found.append({name: state[picks] for name, state in result.final.state.items()})
     return found
+
+
+def _traced(model: Any, trajectories: Any, keep: Sequence[str]) -> Values:
+    """Paths under the model's own names, with the pasts of its delays if all states are kept."""
+    axes = ("trajectory", "time", "group", "particle")
+    shown = free_names([*model.states, *getattr(model, "outputs", ())], axes)
+    names = {name: shown[name] for name in keep if name in shown}
+    if names.keys() >= set(model.states):
+        names |= {name: name for name in trajectories.data_vars if name not in shown.values()}
+    return {name: trajectories[label].values for name, label in names.items()}
 
 
 def log_likelihood(parts: Sequence[Likelihood], job: Filtering, n_threads: int | None) -> float:
@@ -90,7 +101,7 @@ class Running:
     group: int
     pars: Sequence[Pars]
     seed: int
-    times: Sequence[float]
+    times: Floats
     variables: Sequence[str]
     given: Sequence[Mapping[str, Any]] | None  # what distributions read, by time; else the data
     start: tuple[float, Values] | None = None  # else it starts from the initial state
@@ -102,11 +113,18 @@ def run_on(parts: Sequence[Likelihood], job: Running, n_threads: int | None) -> 
     """Each variable by (draw, time, *axes)."""
     part = parts[job.group].replace(seed=job.seed, n_threads=n_threads)
     system = part.system(_stacked(job.pars), n_particles=len(job.pars))
+    # The times of a forecast reset a count, as those of the data do. A change of scenario does not.
+    system._ensembles[0].data_times = np.union1d(part.times, job.times)
     if job.start:
         system.set_state(job.start[1], time=job.start[0])
     streams = [name for name in job.variables if name in part.model.streams]
     hidden = [name for name in job.variables if name not in streams]
     states = list(system.get_state())
+    if job.along is not None and "_history" in states:
+        raise FitError(
+            "Data cannot be simulated along the paths of an ODE with a delay and a random start.",
+            hint="Use posterior_predictive(afresh=True), or trajectories().",
+        )
     pending = sorted(job.changes)
     rows: list[Values] = []
     inputs = part.observations() if job.given is None else job.given
@@ -114,7 +132,8 @@ def run_on(parts: Sequence[Likelihood], job: Running, n_threads: int | None) -> 
         # A change at an output time governs the steps after it, and not that time's report.
         while pending and pending[0] < time:
             system.run_to(pending[0])
-            system.set_pars(_stacked(job.changes[pending.pop(0)]))
+            if changed := _stacked(job.changes[pending.pop(0)]):
+                system.set_pars(changed)
         if job.along is None:
             recorded = system.record([time], hidden)
         else:
@@ -122,7 +141,10 @@ def run_on(parts: Sequence[Likelihood], job: Running, n_threads: int | None) -> 
             system.set_state({n: recorded[n][:, 0] for n in states if n in recorded}, time=time)
         row = {name: recorded[name][:, 0] for name in hidden}
         rows.append({**row, **system.observe(given)} if streams else row)
-    names = [name for name in job.variables if name in rows[0]]
+        if place == 0:
+            size = 3 * len(job.times) * sum(array.size for array in rows[0].values())
+            require_memory(size, "These paths", "Ask for fewer draws, times or variables.")
+    names = [name for name in job.variables if rows and name in rows[0]]
     return {name: np.stack([row[name] for row in rows], axis=1) for name in names}
 
 

@@ -110,7 +110,7 @@ class Predictive(Result):
         self, n_draws: int | None, n_particles: int | None, seed: Seed, executor: Any
     ) -> Predictor:
         if n_draws is not None:
-            require_count("n_draws", n_draws)
+            require_count(n_draws)
         likelihood = self.likelihood
         if n_particles is None:
             n_particles = max(likelihood.n_particles, 1 if likelihood.exact else _FEWEST_PARTICLES)
@@ -162,6 +162,6 @@ def simulate_prior(
             hint="Write it in the ~ language, or as SciPy distributions.",
         )
     with Predictor(likelihood, space, seed, None) as predictor:
-        count = require_count("n_draws", n_draws)
+        count = require_count(n_draws)
         draws = [space.values(space.draw(predictor.rng)) for _ in range(count)]
         return predictor.simulated(draws, variables)

@@ -16,7 +16,8 @@ from motes._results.labels import chosen
 from motes._results.paths import Filtering, Pars, Running, Values, subseed
 from motes._results.scenarios import read_scenarios, schedule
 from motes._results.timeline import Timeline
-from motes.errors import FitError, MotesWarning, ParameterError, SimulationError
+from motes._run.options import whole_number
+from motes.errors import FitError, MotesWarning, SimulationError
 from motes.protocols import Floats
 
 if TYPE_CHECKING:
@@ -62,6 +63,8 @@ class Predictor:
     def trajectories(self, draws: Sequence[Draw], variables: Any) -> xr.Dataset:
         self._timeline.require_data()
         names = self._names(variables, states=True, streams=False)
+        if self._likelihood.exact:
+            return self.simulated(draws, names)
         draws, found = self._filtered(draws, keep=names)
         return self._dataset([found], self._timeline.observed, draws)
 
@@ -69,8 +72,9 @@ class Predictor:
         """Data along paths that are conditioned on the real data."""
         self._timeline.require_data()
         names = self._names(variables, states=False, streams=True)
-        model = self._likelihood.model
-        draws, found = self._filtered(draws, keep=[*model.states, *names])
+        if self._likelihood.exact:
+            return self.simulated(draws, names)
+        draws, found = self._filtered(draws, keep=[*self._likelihood.model.states, *names])
         jobs = [
             dataclasses.replace(job, along=along)
             for job, along in zip(self._over_data(draws, names), found, strict=True)
@@ -111,7 +115,11 @@ class Predictor:
             {"": {}} if scenarios is None else scenarios, self._likelihood, timeline.time_of
         )
         timeline.require_ahead(changes)
-        draws, finals = self._filtered(sample(), keep=None)
+        # A run with no noise has nothing to learn from a filter, and simply starts again.
+        draws, finals = sample(), None
+        if not self._likelihood.exact:
+            draws, finals = self._filtered(draws, keep=None)
+        stops = {change.time for scenario in changes.values() for change in scenario}
         pars = self._by_group(draws)
         defaults = {
             name: parameter.default
@@ -127,8 +135,10 @@ class Predictor:
                 times=ahead,
                 variables=names,
                 given=inputs[place],
-                start=(end, finals[place]),
-                changes=schedule(scenario, group, end, [{**defaults, **p} for p in pars[place]]),
+                start=None if finals is None else (end, finals[place]),
+                changes=schedule(
+                    scenario, group, end, stops, [{**defaults, **p} for p in pars[place]]
+                ),
             )
             for scenario in changes.values()
             for place, (group, end) in enumerate(zip(self._groups, timeline.ends, strict=True))
@@ -195,7 +205,7 @@ class Predictor:
             )
         _warn_of(failures, len(draws), "The filter lost the data at")
         return kept, [
-            {name: np.concatenate([one[name] for one in group]) for name in group[0]}
+            {name: _joined([one[name] for one in group]) for name in group[0]}
             for group in zip(*good, strict=True)
         ]
 
@@ -221,15 +231,25 @@ def _batches(draws: Sequence[Draw], most: int = 5) -> list[list[Draw]]:
     return batches
 
 
+def _joined(arrays: Sequence[Floats]) -> Floats:
+    """The pasts of a delay differ in length, and are padded with NaN."""
+    shape = np.max([array.shape for array in arrays], axis=0)[1:]
+    joined = np.full((sum(map(len, arrays)), *shape), np.nan)
+    first = 0
+    for array in arrays:
+        joined[first : first + len(array), *map(slice, array.shape[1:])] = array
+        first += len(array)
+    return joined
+
+
 def _warn_of(failures: Sequence[str], total: int, what: str) -> None:
     if failures:
         message = f"{what} {len(failures)} of {total} draws, which are left out. {failures[0]}"
         warnings.warn(message, MotesWarning, stacklevel=5)
 
 
-def require_count(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise ParameterError(f"{name} must be a whole number from 1 up, not {value!r}.")
+def require_count(n_draws: Any) -> int:
+    count = whole_number("n_draws", n_draws, 1)
     # A draw's parameters are a dict, which takes the room of a hundred numbers or so.
-    require_memory(100 * int(value), f"{name}={value}", f"Lower {name}.")
-    return int(value)
+    require_memory(100 * count, f"{count:,} draws", "Lower n_draws.")
+    return count

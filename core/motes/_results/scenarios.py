@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,10 +75,19 @@ def _flattened(
 
 
 def schedule(
-    changes: Sequence[Change], group: str | None, start: float, draws: Sequence[Mapping[str, Any]]
+    changes: Sequence[Change],
+    group: str | None,
+    start: float,
+    stops: Iterable[float | None],
+    draws: Sequence[Mapping[str, Any]],
 ) -> dict[float, list[dict[str, Any]]]:
-    """For one group: at each time, the new parameters of each draw."""
-    by_time: dict[float, list[dict[str, Any]]] = {}
+    """For one group: at each time, the new parameters of each draw.
+
+    Every scenario pauses at the `stops` of all, so that all take the same steps.
+    """
+    by_time: dict[float, list[dict[str, Any]]] = {
+        time: [{} for _ in draws] for time in stops if time is not None and time >= start
+    }
     # A group's own change goes last, so that it wins over one for all groups.
     for change in sorted(changes, key=lambda change: change.group is not None):
         if change.group in (None, group):

@@ -35,9 +35,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     kind = next(name for name, one in _KINDS.items() if isinstance(result, one))
     findings, groups = _findings(result)
     likelihood, model = result.likelihood, result.likelihood.model
-    options = {"n_particles": likelihood.n_particles, **likelihood.options}
-    if likelihood.calendar:
-        options["t0"] = str(likelihood.calendar.to_dates(0).astype("datetime64[ms]"))
+    options = {**_attributes(likelihood, "n_particles resample_below"), **likelihood.options}
     record = {
         "kind": kind,
         **{name: getattr(result, name) for name in (*_ABOUT, "backend", "versions")},

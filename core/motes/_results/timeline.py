@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from motes._data.calendar import is_date, show_time
-from motes._results.labels import free_name, labelled
+from motes._results.labels import labelled
 from motes._results.paths import Values
 from motes._results.scenarios import Change
 from motes.errors import ParameterError, suggest
@@ -117,7 +117,7 @@ class Timeline:
         """`runs` is by scenario and group. Where a group has no such time, it is NaN."""
         every = np.unique(np.concatenate(times))
         axes: dict[str, Any] = {"scenario": scenarios, "group": list(self._groups)}
-        lead = tuple(slice(None) if labels else 0 for labels in axes.values())
+        lead: Any = tuple(slice(None) if labels else 0 for labels in axes.values())
         arrays = {}
         for name in dict.fromkeys(name for values in runs[0] for name in values):
             # Groups may differ in the sizes of their arrays.
@@ -131,11 +131,10 @@ class Timeline:
         axes = {axis: labels for axis, labels in axes.items() if labels}
         axes |= {"draw": None, "time": self._calendar.to_dates(every) if self._calendar else every}
         dataset = labelled(arrays, axes)
-        group_axis, draw_axis = free_name("group", arrays), free_name("draw", arrays)
         for name in draws[0]:
             if name not in dataset.variables:
                 values = np.array([draw[name] for draw in draws])
-                dims = [draw_axis, group_axis] if name in self._per_group else [draw_axis]
+                dims = ["draw", "group"] if name in self._per_group else ["draw"]
                 dims += [f"{name}_dim_{axis}" for axis in range(values.ndim - len(dims))]
                 dataset.coords[name] = (dims, values)
         return dataset
