@@ -23,7 +23,7 @@ _BINDING = {
     **dict.fromkeys(("^", "**"), _POWER),
 }
 _SPELLINGS = {"|": "||", "&": "&&", "**": "^"}
-_LITERALS = {"TRUE": True, "FALSE": False, "Inf": math.inf, "NaN": math.nan}
+_LITERALS = {"TRUE": True, "FALSE": False, "Inf": math.inf, "NaN": math.nan, "NA": math.nan}
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
