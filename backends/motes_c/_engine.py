@@ -110,4 +110,5 @@ def _arrays(job: Job) -> dict[str, NDArray[Any]]:
 def _buffer(array: NDArray[np.generic]) -> Any:
     if array.itemsize != 8 or not array.flags.c_contiguous:
         raise BackendError("The arrays of a job must be C-contiguous, with 8-byte cells.")
-    return ffi.from_buffer(_C_TYPES[array.dtype.kind], array.data)
+    # Not `array.data`: Python can crash when it collects a cycle that holds an exported memoryview.
+    return ffi.from_buffer(_C_TYPES[array.dtype.kind], array)  # type: ignore[call-overload]
