@@ -14,6 +14,7 @@ from motes._fitting.layout import MAX_CELLS, Cells, Layout, Role, Variable
 from motes._fitting.priors import terms
 from motes._fitting.priors.part import Part
 from motes._fitting.priors.scope import Scope, require_rank
+from motes._language.lexer import split_lines
 from motes._language.parser import parse_statements
 from motes._language.syntax import (
     INDEX_NAMES,
@@ -94,7 +95,7 @@ class Text(Record):
             entry.lines.append((left, line))
             entry.per_group |= per_group
         if not entries:
-            place = Place(1, 1, 1, "", self.source)
+            place = Place(1, 1, 1, split_lines(self.text)[0], self.source)
             raise refuse("empty", "The prior is empty.", place, "Write beta ~ Exponential(1), say.")
         return entries
 
