@@ -1,11 +1,12 @@
 """The runs behind a prediction: a filter for each draw, then one system of all the draws.
 
-`filter_draw`, `log_likelihood` and `run_on` are what workers run. Each is given the likelihood of
+`filter_draws`, `log_likelihood` and `run_on` are what workers run. Each is given the likelihood of
 every group, and seeds of its own, so that where it runs makes no difference.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,9 +16,10 @@ import numpy as np
 
 from motes._fitting.seeds import derived_seed
 from motes._limits import require_memory
+from motes._results.abreast import sample_paths, stacked
 from motes._results.labels import free_names
 from motes.errors import FitError, ParameterError, SimulationError
-from motes.protocols import Floats, PerParticle
+from motes.protocols import Floats
 
 if TYPE_CHECKING:
     from motes import Likelihood
@@ -43,35 +45,57 @@ class Filtering:
     keep: Sequence[str] | None = None
 
 
-def filter_draw(
-    parts: Sequence[Likelihood], job: Filtering, n_threads: int | None
-) -> list[Values] | str:
-    """For each group, arrays by (count, time?, *axes). Or why the data could not be matched."""
-    found = []
-    for group, (part, pars) in enumerate(zip(parts, job.pars, strict=True)):
-        for attempt in range(1 if part.exact else _ATTEMPTS):
-            seed = subseed(job.seed, group, attempt)
-            runner = part.replace(
-                seed=seed, n_threads=n_threads, n_particles=part.n_particles * 4**attempt
+def filter_draws(
+    parts: Sequence[Likelihood], jobs: Sequence[Filtering], n_threads: int | None
+) -> list[list[Values] | str]:
+    """For each job, each group's arrays by (count, time?, *axes), or why the data were lost."""
+    by_group = []
+    for group, part in enumerate(parts):
+        found: Sequence[Values | None] = [None] * len(jobs)
+        if (keep := jobs[0].keep) and not len(part.times):
+            found = [{}] * len(jobs)
+        elif keep and len(jobs) > 1 and part.compare is None:
+            seed = subseed(jobs[0].seed, group)
+            pars, counts = [job.pars[group] for job in jobs], [job.count for job in jobs]
+            names = [name for name in keep if name not in part.model.streams]
+            # If the model fails at one draw, each is filtered alone, which finds out which.
+            with contextlib.suppress(SimulationError):
+                runner = part.replace(seed=seed, n_threads=n_threads)
+                found = sample_paths(runner, pars, counts, names, np.random.default_rng(seed))
+        by_group.append(
+            [
+                _filter_alone(part, group, job, n_threads) if one is None else one
+                for job, one in zip(jobs, found, strict=True)
+            ]
+        )
+    return [
+        next((one for one in groups if isinstance(one, str)), None) or list(groups)
+        for groups in zip(*by_group, strict=True)
+    ]
+
+
+def _filter_alone(
+    part: Likelihood, group: int, job: Filtering, n_threads: int | None
+) -> Values | str:
+    for attempt in range(_ATTEMPTS):
+        seed, size = subseed(job.seed, group, attempt), part.n_particles * 4**attempt
+        runner = part.replace(seed=seed, n_threads=n_threads, n_particles=size)
+        try:
+            result = runner.run(
+                job.pars[group], states=False, n_trajectories=job.count if job.keep else 0
             )
-            try:
-                result = runner.run(pars, states=False, n_trajectories=job.count if job.keep else 0)
-            except SimulationError as error:
-                failure = str(error)
-                continue
-            if result.failure is None:
-                break
+        except SimulationError as error:
+            failure = str(error)
+            continue
+        if result.failure:
             failure = str(result.failure)
-        else:
-            return failure
-        if job.keep:
-            found.append(_traced(part.model, result.trajectories, job.keep))
+        elif job.keep:
+            return _traced(part.model, result.trajectories, job.keep)
         else:
             weights = np.exp(result.final.log_weights - result.final.log_weights.max())
-            rng = np.random.default_rng(seed)
-            picks = rng.choice(len(weights), job.count, p=weights / weights.sum())
-            found.append({name: state[picks] for name, state in result.final.state.items()})
-    return found
+            picks = np.random.default_rng(seed).choice(size, job.count, p=weights / weights.sum())
+            return {name: state[picks] for name, state in result.final.state.items()}
+    return failure
 
 
 def _traced(model: Any, trajectories: Any, keep: Sequence[str]) -> Values:
@@ -112,7 +136,7 @@ class Running:
 def run_on(parts: Sequence[Likelihood], job: Running, n_threads: int | None) -> Values:
     """Each variable by (draw, time, *axes)."""
     part = parts[job.group].replace(seed=job.seed, n_threads=n_threads)
-    system = part.system(_stacked(job.pars), n_particles=len(job.pars))
+    system = part.system(stacked(job.pars), n_particles=len(job.pars))
     # The times of a forecast reset a count, as those of the data do. A change of scenario does not.
     system._ensembles[0].data_times = np.union1d(part.times, job.times)
     if job.start:
@@ -132,7 +156,7 @@ def run_on(parts: Sequence[Likelihood], job: Running, n_threads: int | None) -> 
         # A change at an output time governs the steps after it, and not that time's report.
         while pending and pending[0] < time:
             system.run_to(pending[0])
-            if changed := _stacked(job.changes[pending.pop(0)]):
+            if changed := stacked(job.changes[pending.pop(0)]):
                 system.set_pars(changed)
         if job.along is None:
             recorded = system.record([time], hidden)
@@ -146,13 +170,3 @@ def run_on(parts: Sequence[Likelihood], job: Running, n_threads: int | None) -> 
             require_memory(size, "These paths", "Ask for fewer draws, times or variables.")
     names = [name for name in job.variables if rows and name in rows[0]]
     return {name: np.stack([row[name] for row in rows], axis=1) for name in names}
-
-
-def _stacked(draws: Sequence[Pars]) -> dict[str, Any]:
-    """One dict, in which a value that differs between the draws is per particle."""
-    stacked = {}
-    for name, first in draws[0].items():
-        values = [pars[name] for pars in draws]
-        same = all(value is first or np.array_equal(value, first) for value in values)
-        stacked[name] = first if same else PerParticle(np.asarray(values))
-    return stacked

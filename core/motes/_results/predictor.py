@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 Draw = Mapping[str, Any]  # the fitted and derived parameters, by name
 
 _FILTERS, _DYNAMICS, _HEIGHTS, _PARAMETERS = range(4)  # each has random numbers of its own
+_CELLS_AT_ONCE = 500_000
+_MOST_AT_ONCE = 50
 
 
 class Predictor:
@@ -185,12 +187,18 @@ class Predictor:
             Filtering(self._pars(batch[0]), subseed(self._seed, _FILTERS, n), len(batch), keep)
             for n, batch in enumerate(batches)
         ]
-        # The first shows how much memory the rest will take.
-        results = self._workers.map(paths.filter_draw, jobs[:1])
-        if not isinstance(results[0], str):
-            size = len(jobs) * sum(array.size for one in results[0] for array in one.values())
-            require_memory(2 * size, "These paths", "Lower n_draws, or name fewer variables.")
-        results += self._workers.map(paths.filter_draw, jobs[1:])
+        state = self._parts[0].system(jobs[0].pars[0], n_particles=1).get_state()
+        sizes = {name: array.size for name, array in state.items()}
+        n_times = sum(map(len, self._timeline.observed))
+        cells = n_times * sum(sizes.get(name, 1) for name in keep) if keep else sum(sizes.values())
+        require_memory(
+            3 * len(draws) * cells, "These paths", "Lower n_draws, or keep fewer variables."
+        )
+        # The size of a piece of work must not depend on the workers, or the bits would.
+        width = sum(sizes.values()) + sum(map(np.size, jobs[0].pars[0].values()))
+        step = min(max(1, _CELLS_AT_ONCE // (width * self._likelihood.n_particles)), _MOST_AT_ONCE)
+        pieces = [jobs[first : first + step] for first in range(0, len(jobs), step)]
+        results = [one for piece in self._workers.map(paths.filter_draws, pieces) for one in piece]
         kept, good, failures = [], [], []
         for batch, result in zip(batches, results, strict=True):
             if isinstance(result, str):
