@@ -1,4 +1,4 @@
-"""Running the generated Python: all particles together in steps, or one by one through the solver."""
+"""Running the generated Python: all particles together, or one by one through the solver."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A program as Python text. A value that varies is an array over particles; the rest are scalars."""
+"""A program as Python text. What varies is an array over particles, and the rest are scalars."""
 
 from __future__ import annotations
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from motes._data.read import read_data
     from motes._fitting.choice import methods
     from motes._fitting.fit import fit
+    from motes._handwritten import NumpyModel, load_c
     from motes._model import Model, load, parse
     from motes._pictures.plot import plot
     from motes._plugins import backends, hookimpl, register
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from motes._results.storage import load_fit
     from motes._run.likelihood import Likelihood, likelihood
     from motes._run.outcomes import FilterResult
+    from motes._run.parts import Parts
     from motes._run.simulate import simulate, system
     from motes._validate.report import Validation
     from motes._validate.validate import validate
@@ -46,6 +48,8 @@ _HOMES = {
     "Fit": "_results.fit",
     "Likelihood": "_run.likelihood",
     "Model": "_model",
+    "NumpyModel": "_handwritten",
+    "Parts": "_run.parts",
     "PerParticle": "protocols",
     "Profile": "_results.profile",
     "System": "protocols",
@@ -55,6 +59,7 @@ _HOMES = {
     "hookimpl": "_plugins",
     "likelihood": "_run.likelihood",
     "load": "_model",
+    "load_c": "_handwritten",
     "load_fit": "_results.storage",
     "methods": "_fitting.choice",
     "parse": "_model",
@@ -80,7 +85,9 @@ __all__ = [
     "ModelError",
     "MotesError",
     "MotesWarning",
+    "NumpyModel",
     "ParameterError",
+    "Parts",
     "PerParticle",
     "Profile",
     "SimulationError",
@@ -91,6 +98,7 @@ __all__ = [
     "hookimpl",
     "likelihood",
     "load",
+    "load_c",
     "load_fit",
     "methods",
     "parse",

@@ -19,7 +19,7 @@ from motes._plugins import choose_backend
 from motes._run.compiled import CompiledEnsemble
 from motes._run.compiler import Compiler, parameter_shapes
 from motes._run.options import Options, read_options
-from motes.errors import ModelError, Place, suggest
+from motes.errors import ModelError, Place
 
 if TYPE_CHECKING:
     from motes._run.ensemble import Ensemble
@@ -97,7 +97,7 @@ def _read(text: str, name: str, allow_native: bool, files: Mapping[str, str]) ->
         try:
             return files[file]
         except KeyError:
-            hint = suggest(file, files, f"Pass includes={{'{file}': its text}}.")
+            hint = f"Pass includes={{'{file}': its text}}."
             raise refuse("native", f"The text of '{file}' was not given.", place, hint) from None
         except ModelError as fault:
             raise refuse("native", fault.message, place, fault.hint) from None

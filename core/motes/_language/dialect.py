@@ -43,9 +43,9 @@ OLD_DENSITIES = {
     "poisson": ("Poisson", "lambda"),
 }
 _STANDARD_DRAWS = {
-    "unif_rand": ("Uniform", 0.0, 1.0),
-    "norm_rand": ("Normal", 0.0, 1.0),
-    "exp_rand": ("Exponential", 1.0),
+    "unif_rand": ("Uniform", [0.0, 1.0]),
+    "norm_rand": ("Normal", [0.0, 1.0]),
+    "exp_rand": ("Exponential", [1.0]),
 }
 _MARKS = {"user", "compare", *OLD_DRAWS, *_STANDARD_DRAWS}
 
@@ -86,7 +86,7 @@ def _modern(call: Call) -> Node:
         return _renamed(call, *OLD_DRAWS[call.function])
     if call.function in _STANDARD_DRAWS:
         require_arguments(call, (), 0)
-        name, *values = _STANDARD_DRAWS[call.function]
+        name, values = _STANDARD_DRAWS[call.function]
         return Call(name, tuple(Number(value, call.place) for value in values), call.place)
     return _parameter(call) if call.function == "user" else call
 

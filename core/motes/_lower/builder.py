@@ -126,10 +126,12 @@ def _costly(expr: Expr, stage: Stage) -> bool:
 
 
 class Builder:
-    """With a `setup`, work on parameters alone goes there, and no local is of its stage."""
+    """With a `setup`, work on parameters alone goes there. No local's stage is under `least`."""
 
-    def __init__(self, names: Names, setup: Builder | None = None) -> None:
-        self.names, self.setup = names, setup
+    def __init__(
+        self, names: Names, setup: Builder | None = None, least: Stage = Stage.UNIFORM
+    ) -> None:
+        self.names, self.setup, self._least = names, setup, least
         self.top = self.position = Position([])
         self.locals: list[Var] = []
         self.n_results = 0
@@ -141,8 +143,7 @@ class Builder:
         return Kernel(tuple(self.top.body), tuple(self.locals), self.n_results)
 
     def local(self, name: str, stage: Stage, size: int = 1) -> Var:
-        least = Stage.UNIFORM if self.setup else Stage.SHARED
-        var = Var(self.names.fresh(name), "local", max(stage, least), size)
+        var = Var(self.names.fresh(name), "local", max(stage, self._least), size)
         if size:
             self.locals.append(var)
         return var

@@ -15,7 +15,7 @@ from motes.ir.expressions import apply
 
 @dataclass(frozen=True)
 class Function:
-    """`build` takes the arguments that were given, in order; the last `n_optional` may be absent."""
+    """`build` takes the arguments given, in order. The last `n_optional` may be left out."""
 
     args: tuple[str, ...]
     build: Callable[..., Expr]

@@ -148,7 +148,7 @@ def _solve_spline(builder: Builder, knots: Var, values: Var, bends: Var, row: Ro
 
 
 def periodic_spline(scope: Scope, call: Call) -> Expr:
-    """Of `n` coefficients, number `k` of a cubic peaks at `(k - 1) / n` of the period, as in pomp."""
+    """Coefficient `k` of `n` in a cubic peaks at `(k - 1) / n` of the period, as in pomp."""
     time, period, cells, order = call.args
     assert isinstance(cells, Index)
     builder, row, degree = (

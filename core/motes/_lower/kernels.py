@@ -32,7 +32,7 @@ from motes.ir.walk import distinct
 
 
 def running(lowering: Lowering) -> Lowered:
-    kernels = {"initial": _initial(lowering), "begin": _begin(lowering)}
+    kernels = {"initial": _initial(lowering), "begin": begin_kernel(lowering)}
     if lowering.model.continuous:
         span = Load(lowering.layout.run_start), Load(lowering.layout.run_end)
         # No knot falls inside a segment, and its end belongs to the piece that it started in.
@@ -97,7 +97,7 @@ def _perturb(builder: Builder, walk: Walk, sd: Var, natural: Var) -> None:
         builder.store(Load(natural, at), select(low > -math.inf, above, below))
 
 
-def _begin(lowering: Lowering) -> Kernel:
+def begin_kernel(lowering: Lowering) -> Kernel:
     builder, layout = lowering.builder(), lowering.layout
     for name in layout.resets:
         with builder.when(layout.cue(name) > 0):
@@ -108,15 +108,8 @@ def _begin(lowering: Lowering) -> Kernel:
     return builder.kernel()
 
 
-def step_time() -> Expr:
-    steps = (column(Timing.FIRST) + Clock()) * column(Timing.NUMERATOR)
-    return column(Timing.ORIGIN) + steps / column(Timing.DENOMINATOR)
-
-
 def _update(lowering: Lowering) -> Kernel:
-    model, layout = lowering.model, lowering.layout
-    end = Load(layout.run_end) - (0 if lowering.settings.fit_steps else Load(layout.dt))
-    frame = lowering.frame(step_time(), (Load(layout.run_start), end))
+    model, layout, frame = lowering.model, lowering.layout, lowering.step_frame()
     builder = frame.builder
     sources = [model.equations[past.source] for past in model.pasts.values()]
     frame.prepare([line for lines in (*model.changes.values(), *sources) for line in lines])
@@ -192,7 +185,7 @@ def _rates(frame: Frame) -> Kernel:
 def _record(lowering: Lowering) -> Kernel:
     frame, model = lowering.report_frame(), lowering.model
     builder, results = frame.builder, lowering.results.setdefault("record", {})
-    for name, source in ({n: n for n in model.initials if n[0] != "_"} | model.outputs).items():
+    for name, source in ({name: name for name in model.states} | model.outputs).items():
         results[name] = builder.result(name, math.prod(frame.shape(source)))
         with builder.loop(0, results[name].size) as at:
             builder.store(Load(results[name], at), _cell_of(frame, source, at))

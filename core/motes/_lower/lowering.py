@@ -16,7 +16,7 @@ from motes._lower.frame import Frame
 from motes._lower.functions import CALLABLE
 from motes._lower.layout import Layout, Settings, Timing, column
 from motes.backend import Column
-from motes.ir import Affine, Const, Expr, Kernel, Load, Program, Var
+from motes.ir import Affine, Clock, Const, Expr, Kernel, Load, Program, Stage, Var
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Lowering:
         self.fusable = _fusable(graph) - self.reads_data
         self.knots: dict[Var, None] = {}
         self.results: dict[str, dict[str, Var]] = {}
-        self.setup = Frame(self, Builder(self.names), Const(math.nan))
+        self.setup = Frame(self, Builder(self.names, least=Stage.SHARED), Const(math.nan))
 
     @property
     def dt(self) -> Expr:
@@ -61,6 +61,12 @@ class Lowering:
             # A knot that rounding has put just after a step's start belongs to that step.
             lookup_time = time + 1e-7 * self.dt
         return Frame(self, self.builder(), time, span, lookup_time)
+
+    def step_frame(self) -> Frame:
+        steps = (column(Timing.FIRST) + Clock()) * column(Timing.NUMERATOR)
+        time = column(Timing.ORIGIN) + steps / column(Timing.DENOMINATOR)
+        last = Load(self.layout.run_end) - (0 if self.settings.fit_steps else self.dt)
+        return self.frame(time, (Load(self.layout.run_start), last))
 
     def report_frame(self) -> Frame:
         end = column(Column.END)

@@ -51,7 +51,7 @@ class Ancestry:
         """Over the paths of particles with these weights, by (time, cell)."""
         nodes, means = self._tips, []
         for values, parents in zip(self._values[::-1], self._parents[::-1], strict=True):
-            weights = np.bincount(nodes, weights, len(values))
+            weights = np.asarray(np.bincount(nodes, weights, len(values)), dtype=float)
             means.append(weighted_mean(values, weights))
             nodes = parents
         return np.stack(means[::-1])

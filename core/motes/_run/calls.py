@@ -87,12 +87,14 @@ def _interruptibly(run: Callable[[], Failure | None], job: Job) -> Failure | Non
     return running.result()
 
 
+def solver_error(fault: Fault) -> SimulationError:
+    message, hint = _SOLVER_FAULTS[fault]
+    return SimulationError(f"{message}.", hint=hint, code="solver")
+
+
 def as_error(failure: Failure, job: Job, sites: list[Site], grid: Grid) -> MotesError:
-    if failure.site >= 0:
-        error = sites[failure.site](failure.values)
-    else:
-        message, hint = _SOLVER_FAULTS[Fault(failure.site)]
-        error = SimulationError(f"{message}.", hint=hint, code="solver")
+    site = failure.site
+    error = sites[site](failure.values) if site >= 0 else solver_error(Fault(site))
     if isinstance(error, SimulationError):
         row = job.segments[max(failure.segment, 0)]
         if failure.segment < 0 or math.isinf(failure.clock):

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from motes._limits import require_memory
 from motes._lower.comparing import observing
 from motes._lower.constants import Shape
-from motes._lower.kernels import running
+from motes._lower.kernels import running, skeleton
+from motes._lower.transition import transition
 from motes._plugins import choose_backend
 from motes._run import calls
 from motes._run.compiler import Compiler, Prepared, Purpose
@@ -23,7 +24,7 @@ from motes._run.options import Options
 from motes._run.parameters import Pars
 from motes._run.randomness import Randomness
 from motes._run.schedule import Grid, Period
-from motes.backend import Fault, Job, Solver, Weighing
+from motes.backend import Column, Fault, Job, Solver, Weighing
 from motes.backend.job import Words
 from motes.errors import DataError
 from motes.ir import Var
@@ -171,7 +172,7 @@ class CompiledEnsemble(Ensemble):
         weighing: Weighing | None = None,
         streams: Words | None = None,
     ) -> Job:
-        n_reports, options = int(segments[:, 3].max()) + 1, self.options
+        n_reports, options = int(segments[:, Column.REPORT].max()) + 1, self.options
         hint = "Ask for fewer times, particles or variables."
         require_memory(n_reports * len(cells) * self.n_particles, "These results", hint)
         limits = options.rtol, options.atol, options.max_steps
@@ -200,7 +201,7 @@ class CompiledEnsemble(Ensemble):
         engine, inputs = self.specialisation.engine(purpose, self.backend), self.shared
         if purpose is not running:
             job = replace(job, shared=np.zeros(lowered.program.n_shared))
-        span = job.segments[0, 0], job.segments[-1, 1] if end is None else end
+        span = job.segments[:, Column.START].min(), end or job.segments[:, Column.END].max()
         shared, run = job.shared, calls.bind(engine, lowered.program, job)
         first, last, n_inputs = layout.run_start.start, layout.run_end.start, layout.n_inputs
 
@@ -298,6 +299,22 @@ class CompiledEnsemble(Ensemble):
     def observe(self, given: Any = None) -> dict[str, Floats]:
         cells = self.report(observing, "observe", self.data_row(given), self.randomness.observing)
         return self.unpack(cells, self.layout.data)
+
+    def rates(self) -> dict[str, Floats]:
+        states = {name: self.layout.states[name] for name in self.model.initials}
+        return self.unpack(self.report(skeleton, "rates"), states)
+
+    def log_transition(self, after: Mapping[str, Floats]) -> Floats:
+        lowered, n = self.specialisation.lowered(transition), self.n_particles
+        state = np.zeros((lowered.program.n_state, n))
+        state[: len(self.state)] = self.state
+        for name, var in lowered.results["after"].items():
+            state[rows(var)] = after[name].reshape(n, var.size).T
+        step = np.array([self.time + (self.grid.dt or 0)])
+        self.bind(
+            replace(self.job(self.segments(self.time, step, report=False)), state=state), transition
+        )()
+        return np.asarray(state[-1])
 
 
 def _past(solver: Solver) -> tuple[NDArray[Any], ...]:

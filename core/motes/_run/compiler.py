@@ -133,7 +133,7 @@ class Compiler:
         return read_values(pars, self.parameters, self.model.places, n_particles, partial=partial)
 
     def constants(self, values: Values) -> Constants:
-        """These know the fixed parameters, and the shapes of those that are sized by their input."""
+        """These know the fixed parameters, and the shapes of those sized by their input."""
         given: dict[str, Floats] = {}
         for name in self.fixed:
             if name in values.own:

@@ -69,6 +69,14 @@ class Ensemble(ABC):
     def observe(self, given: Any = None) -> dict[str, Floats]: ...
 
     @abstractmethod
+    def rates(self) -> dict[str, Floats]:
+        """Of change of a continuous model's states, now."""
+
+    @abstractmethod
+    def log_transition(self, after: Mapping[str, Floats]) -> Floats:
+        """The log density of reaching these states in the next step."""
+
+    @abstractmethod
     def _start(self) -> None: ...
 
     @abstractmethod
@@ -168,7 +176,7 @@ class Ensemble(ABC):
         return np.append(known, marks[marks > known[-1]])
 
     def set_state(self, state: Mapping[str, ArrayLike], *, time: Any = None) -> None:
-        values = {name: self._spread(name, value) for name, value in state.items()}
+        values = {name: self.spread(name, value) for name, value in state.items()}
         if time is not None:
             moment = self.grid.read([time])
             self.grid.check(min(self.options.start, moment[0]), moment, lambda _: "set_state")
@@ -176,7 +184,7 @@ class Ensemble(ABC):
         self._write(values, moved=time is not None)
         self._sound |= all(name in values or name[0] == "_" for name in self.state_shapes)
 
-    def _spread(self, name: str, value: ArrayLike) -> Floats:
+    def spread(self, name: str, value: ArrayLike) -> Floats:
         if name not in self.state_shapes:
             hint = suggest(name, self.state_shapes, f"It has: {', '.join(self.state_shapes)}.")
             raise ParameterError(f"The model has no state '{name}'.", hint=hint)

@@ -252,7 +252,7 @@ class Likelihood:
         return started
 
     def replace(self, **changes: Any) -> Likelihood:
-        """A likelihood like this one, with other options or `data`, and its streams at their start."""
+        """This likelihood with other options or `data`, and its streams at their start."""
         same = changes.keys().isdisjoint(("data", "t0", "dt", "fit_steps", "compare"))
         return Likelihood(
             self.model,
@@ -265,7 +265,7 @@ class Likelihood:
         )
 
     def split(self) -> list[Likelihood]:
-        """One likelihood for each group, with the random streams that the group starts with here."""
+        """One likelihood for each group, with the streams that the group starts with here."""
         parts = []
         for group, series in zip(self.groups or [None], self._series, strict=True):
             data = self.data if group is None else self.data.select(group)

@@ -1,4 +1,4 @@
-"""One pass of iterated filtering in one call of a backend: the parameters walk inside the filter."""
+"""A pass of iterated filtering in one call of a backend: the parameters walk inside the filter."""
 
 from __future__ import annotations
 
@@ -49,8 +49,8 @@ def walk(
     ensemble = native.ensemble
     for name, cells in ensemble.layout.walks.items():
         ensemble.state[rows(cells.position)] = positions[name].reshape(n, -1).T
-        for key, values in steering.items():
-            value = np.broadcast_to(values.get(name, 0), ensemble.layout.shapes[name])
+        for key, by_name in steering.items():
+            value = np.broadcast_to(by_name.get(name, 0), ensemble.layout.shapes[name])
             ensemble.shared[rows(getattr(cells, key))] = value.ravel()
     total = series.guarded(native)
     moved = {name: cells.position for name, cells in ensemble.layout.walks.items()}

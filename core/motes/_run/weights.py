@@ -40,7 +40,7 @@ def systematic(log_weights: Floats, u: float, count: int) -> NDArray[np.intp]:
     weights = np.exp(log_weights - log_weights.max())
     running = np.cumsum(weights)
     chosen = np.searchsorted(running, (np.arange(count) + u) * running[-1] / count, side="right")
-    return np.minimum(chosen, np.flatnonzero(weights)[-1])
+    return np.asarray(np.minimum(chosen, np.flatnonzero(weights)[-1]))
 
 
 def resample(weighing: Weighing, report: int) -> NDArray[np.intp] | None:

@@ -1,0 +1,34 @@
+# Each target does its own set-up, in VENV.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test check bench docs
+
+demo: $(VENV)/installed
+	$(BIN)/python examples/flu1978.py
+
+test: $(VENV)/installed-dev
+	$(BIN)/python -m pytest -q -n auto
+
+check: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/installed
+	$(BIN)/python benchmarks/speed.py
+
+docs: $(VENV)/installed-dev
+	$(BIN)/python docs/tables.py
+	$(BIN)/mkdocs build --strict
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-dev: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@

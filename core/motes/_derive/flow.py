@@ -1,0 +1,117 @@
+"""Which variables of a program depend on which."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+
+from motes._derive.partials import smooth_inputs
+from motes._lower.lowering import Lowered
+from motes.ir import (
+    Check,
+    Expr,
+    External,
+    For,
+    If,
+    Load,
+    Op,
+    Recall,
+    Search,
+    Stage,
+    Statement,
+    Store,
+    Var,
+    children,
+    is_condition,
+    operands,
+    statements,
+)
+from motes.ir.walk import distinct, with_children
+
+_JUMPING = frozenset(("floor", "ceil", "trunc", "round", "mod"))
+
+
+def inputs(expr: Expr) -> Iterator[Var]:
+    for node in distinct(expr):
+        if isinstance(node, Load | Search):
+            yield node.var if isinstance(node, Load) else node.knots
+
+
+def _links(lowered: Lowered, reads: Callable[[Expr], Iterable[Var]]) -> Iterator[tuple[Var, Var]]:
+    """Pairs of a variable and one that it feeds, in any kernel and at any time."""
+    integrated = [
+        v for v in lowered.layout.states.values() if v.start < lowered.program.n_integrated
+    ]
+    for name, kernel in lowered.program.kernels.items():
+        for statement in statements(kernel.body):
+            if isinstance(statement, Recall):
+                yield from ((state, statement.var) for state in integrated)
+            elif isinstance(statement, Store):
+                var = statement.cell.var
+                yield from ((x, var) for expr in operands(statement) for x in reads(expr))
+                if name == "deriv" and var.space == "result":
+                    yield from ((var, state) for state in integrated if state.start == var.start)
+
+
+def _reach(seeds: Iterable[Var], pairs: Iterable[tuple[Var, Var]]) -> set[Var]:
+    onward = defaultdict(list)
+    for source, target in pairs:
+        onward[source].append(target)
+    found, pending = set[Var](), list(seeds)
+    while pending:
+        if (var := pending.pop()) not in found:
+            found.add(var)
+            pending += onward[var]
+    return found
+
+
+def active_variables(lowered: Lowered, wrt: Iterable[str]) -> set[Var]:
+    return _reach((lowered.layout.parameters[name] for name in wrt), _links(lowered, smooth_inputs))
+
+
+def awkward_parameters(lowered: Lowered) -> set[str]:
+    """Those that the chain rule would get wrong: they feed included C, or move a jump in a rate."""
+    seeds: list[Var] = []
+    for name, kernel in lowered.program.kernels.items():
+        for statement in statements(kernel.body):
+            exprs = () if isinstance(statement, Check) else operands(statement)
+            for node in (node for expr in exprs for node in distinct(expr)):
+                jumps = is_condition(node) or isinstance(node, Search)
+                jumps |= isinstance(node, Op) and node.name in _JUMPING
+                in_rate = name == "deriv" and node.stage > Stage.SHARED and jumps
+                if in_rate or isinstance(node, External):
+                    seeds += inputs(node)
+            if isinstance(statement, Recall):
+                seeds += inputs(statement.time)
+    behind = _reach(seeds, ((target, source) for source, target in _links(lowered, inputs)))
+    return {name for name, var in lowered.layout.parameters.items() if var in behind}
+
+
+def relocated(body: Iterable[Statement], moved: Mapping[Var, Var]) -> tuple[Statement, ...]:
+    """Statements with no draws, with some of their variables replaced."""
+
+    def cell(load: Load) -> Load:
+        return Load(moved.get(load.var, load.var), load.at, load.shift and expr(load.shift))
+
+    def expr(node: Expr) -> Expr:
+        if isinstance(node, Load):
+            return cell(node)
+        return with_children(node, [expr(child) for child in children(node)])
+
+    def statement(old: Statement) -> Statement:
+        match old:
+            case Store():
+                return replace(old, cell=cell(old.cell), value=expr(old.value))
+            case Check():
+                return replace(
+                    old, condition=expr(old.condition), values=tuple(map(expr, old.values))
+                )
+            case For():
+                return replace(old, body=relocated(old.body, moved))
+            case If():
+                return If(expr(old.condition), relocated(old.body, moved))
+        assert isinstance(old, Recall)
+        return replace(old, var=moved.get(old.var, old.var), time=expr(old.time))
+
+    return tuple(map(statement, body))
