@@ -76,6 +76,9 @@ class Graph:
             for node in (*line.slots, *getattr(line.value, "args", ()))
             if node
         )
+        for name, reads in self.equations.items():
+            if reads.delays and name in reads.names:
+                self._refuse_own_past(name)
         self.order = in_order(model.equations, self.needs, on_cycle=self._refuse_cycle)
         self.initial_order = in_order(model.states, self.needs_at_start, (), self._refuse_cycle)
 
@@ -144,6 +147,13 @@ class Graph:
     def _refuse_recursion(self, cycle: list[str]) -> None:
         message = f"The function '{cycle[0]}' calls itself{_through(cycle)}."
         raise refuse("cycle", message, self.model.places[cycle[0]], "Use an array instead.")
+
+    def _refuse_own_past(self, name: str) -> None:
+        """An array may read its earlier cells, but not through a delay, which needs them all."""
+        nodes = (node for root in nodes_of(self.model.equations[name]) for node in walk(root))
+        delays = (node for node in nodes if isinstance(node, Call) and node.function == "delay")
+        if name in self.reads(delay.args[0] for delay in delays).names:
+            self._refuse_cycle([name])
 
     def _refuse_cycle(self, cycle: list[str]) -> None:
         named = [name for name in cycle if not name.startswith("_")] or cycle

@@ -236,7 +236,8 @@ class Resolver:
             shown = "A range" if name == ":" else f"{name}()"
             raise refuse("misplaced", f"{shown} {_MISPLACED[name]}.", call.place)
         known = [*FUNCTIONS, *DISTRIBUTIONS, *REDUCTIONS, *_SIZES, *_MISPLACED, *model.functions]
-        hint = suggest(name, [*known, *model.externals, "interpolate", "delay", "periodic_spline"])
+        known += [*model.externals, "interpolate", "delay", "periodic_spline"]
+        hint = suggest(name, known, f"To define it, write {name} <- function(x) ...")
         if name in model.places:
             hint = f"For a cell, write {name}[...]; for a product, write {name} * (...)."
         raise refuse("unknown-function", f"There is no function '{name}'.", call.place, hint)
