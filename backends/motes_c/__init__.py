@@ -26,9 +26,9 @@ class _CBackend:
         return None
 
     def source(self, program: Program) -> str:
-        from motes_c._source import model_source
+        from motes_c._source import ModelSource
 
-        return model_source(program, width=1 if program.continuous else None)
+        return ModelSource(program, width=1 if program.continuous else None).whole
 
     def compile(self, program: Program) -> Engine:
         from motes_c._engine import CEngine

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,11 @@ import cffi
 
 from motes.errors import BackendError
 from motes_c._cache import cached, digest
+from motes_c._source import Unit
 from motes_c._threads import keep_loaded
 from motes_c._toolchain import RUNTIME, CompilerFailed, Toolchain, find_toolchain
 
 _GUESSWORK = "counts.c"  # the one file whose results are checked, and so may round as it likes
-_LARGE_SOURCE = 100_000  # characters, past which a fuller optimisation is not worth its wait
 
 _in_use: set[Toolchain] = set()
 
@@ -23,12 +24,12 @@ ffi = cffi.FFI()
 ffi.cdef((RUNTIME / "job.h").read_text())
 
 
-def load_library(source: str, included: str) -> Any:
-    """`included` is a second source file, with the user's own functions, or is empty."""
+def load_library(units: Sequence[Unit], included: str) -> Any:
+    """`included` is a further source file, with the user's own functions, or is empty."""
     toolchain = find_toolchain()
-    key = digest(toolchain.identity, _runtime_digest(), source, included)
+    key = digest(toolchain.identity, _runtime_digest(), *(unit.text for unit in units), included)
     try:
-        path = cached(f"model-{key}", functools.partial(_build_model, toolchain, source, included))
+        path = cached(f"model-{key}", functools.partial(_build_model, toolchain, units, included))
         if toolchain not in _in_use:
             keep_loaded(path)
             _in_use.add(toolchain)
@@ -61,23 +62,28 @@ def _runtime_digest() -> str:
     )
 
 
-def _compile_part(toolchain: Toolchain, file: Path, folder: Path) -> Path:
-    fusing = ["-ffp-contract=fast"] if file.name == _GUESSWORK else []
-    toolchain.run(folder, "-O2", "-ftree-vectorize", *fusing, "-c", file, "-o", "part.o")
+def _compile_part(toolchain: Toolchain, part: Path | Unit, folder: Path) -> Path:
+    if isinstance(part, Path):
+        flags = ["-O2", "-ftree-vectorize", *["-ffp-contract=fast"] * (part.name == _GUESSWORK)]
+        toolchain.run(folder, *flags, "-c", part, "-o", "part.o")
+    else:
+        (folder / "part.c").write_text(part.text)
+        toolchain.run(folder, "-O2" if part.optimise else "-O1", "-w", "-c", "part.c")
     return folder / "part.o"
 
 
-def _runtime_objects(toolchain: Toolchain) -> list[Path]:
+def _objects(toolchain: Toolchain, units: Sequence[Unit]) -> list[Path]:
+    """Of these units and of the runtime, each from the cache or else compiled now."""
     from concurrent.futures import ThreadPoolExecutor
 
-    version = digest(toolchain.identity, _runtime_digest())
+    def find(part: Path | Unit) -> Path:
+        label, text = (part.stem, "") if isinstance(part, Path) else ("unit", repr(part))
+        key = f"{label}-{digest(toolchain.identity, _runtime_digest(), text)}"
+        return cached(key, functools.partial(_compile_part, toolchain, part), slow=True)
 
-    def find(file: Path) -> Path:
-        build = functools.partial(_compile_part, toolchain, file)
-        return cached(f"{file.stem}-{version}", build, slow=True)
-
+    parts: list[Path | Unit] = [*units, *sorted(RUNTIME.glob("*.c"))]
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        return list(pool.map(find, sorted(RUNTIME.glob("*.c"))))
+        return list(pool.map(find, parts))
 
 
 def _compile_included(toolchain: Toolchain, included: str, folder: Path) -> None:
@@ -91,12 +97,12 @@ def _compile_included(toolchain: Toolchain, included: str, folder: Path) -> None
         ) from None
 
 
-def _build_model(toolchain: Toolchain, source: str, included: str, folder: Path) -> Path:
-    objects = _runtime_objects(toolchain)
+def _build_model(toolchain: Toolchain, units: Sequence[Unit], included: str, folder: Path) -> Path:
+    """The first unit is compiled in the same call as the linking, since often it is the only one."""
+    objects = _objects(toolchain, units[1:])
     if included:
         _compile_included(toolchain, included, folder)
         objects.append(folder / "included.o")
-    (folder / "model.c").write_text(source)
-    level = "-O1" if len(source) > _LARGE_SOURCE else "-O2"
-    toolchain.run(folder, level, "-w", "-shared", "model.c", *objects, "-o", "model.so", "-lm")
+    (folder / "model.c").write_text(units[0].text)
+    toolchain.run(folder, "-O2", "-w", "-shared", "model.c", *objects, "-o", "model.so", "-lm")
     return folder / "model.so"

@@ -13,7 +13,7 @@ from motes.errors import BackendError
 from motes.ir import Program
 from motes_c._build import ffi, load_library
 from motes_c._cost import kernel_cost
-from motes_c._source import included_source, model_source, report_names
+from motes_c._source import ModelSource, included_source, report_names
 from motes_c._threads import HOME_PROCESS
 
 _FAILED = 1  # as in job.h
@@ -22,16 +22,17 @@ _C_TYPES = {"f": "double[]", "i": "int64_t[]", "u": "uint64_t[]"}
 
 
 class CEngine:
-    """A program has up to two libraries, each built when first needed: for tiles of `width`
+    """A program's libraries are built when first needed: for tiles of `width`
     particles (by default, what suits its size), and for one particle at a time."""
 
     def __init__(self, program: Program, *, width: int | None = None) -> None:
         self._program, self._width = program, width
-        self._libraries: dict[int | None, Any] = {}
+        self._libraries: dict[tuple[int | None, str], Any] = {}
+        self._sources: dict[int | None, ModelSource] = {}
         self._costs: dict[str, float] = {}
         self._included = included_source(program)
         if self._included:
-            self._library(alone=program.continuous)  # its faults are the user's: tell them now
+            self._library("", alone=program.continuous)  # its faults are the user's: tell them now
 
     @property
     def can_filter(self) -> bool:
@@ -41,9 +42,10 @@ class CEngine:
         n_particles = job.streams.shape[1]
         if job.weighing and n_particles > _MOST_FILTERED:
             raise BackendError(f"The C backend filters at most {_MOST_FILTERED:,} particles.")
-        entry = self._library(alone=self._program.continuous or n_particles == 1).motes_run
+        report = "compare" if job.weighing else job.report
+        entry = self._library(report, alone=self._program.continuous or n_particles == 1).motes_run
         buffers = {name: _buffer(array) for name, array in _arrays(job).items()}
-        native: Any = ffi.new("Job *", self._numbers(job) | buffers)
+        native: Any = ffi.new("Job *", self._numbers(job, report) | buffers)
 
         def run(_kept_alive: object = (self, buffers)) -> Failure | None:
             status = entry(native)
@@ -57,21 +59,23 @@ class CEngine:
 
         return run
 
-    def _library(self, *, alone: bool) -> Any:
+    def _library(self, report: str, *, alone: bool) -> Any:
         width = 1 if alone else self._width
-        if width not in self._libraries:
-            source = model_source(self._program, width=width)
-            self._libraries[width] = load_library(source, self._included)
-        return self._libraries[width]
+        if width not in self._sources:
+            self._sources[width] = ModelSource(self._program, width=width)
+        source = self._sources[width]
+        key = width, report if source.is_large else ""
+        if key not in self._libraries:
+            self._libraries[key] = load_library(source.units(report), self._included)
+        return self._libraries[key]
 
     def _cost(self, kernel: str) -> float:
         if kernel not in self._costs:
             self._costs[kernel] = kernel_cost(self._program, kernel)
         return self._costs[kernel]
 
-    def _numbers(self, job: Job) -> dict[str, Any]:
+    def _numbers(self, job: Job, report: str) -> dict[str, Any]:
         reports = report_names(self._program)
-        report = "compare" if job.weighing else job.report
         numbers: dict[str, Any] = {
             "n_particles": job.streams.shape[1],
             "n_segments": job.segments.shape[0],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 
 from motes import ir
@@ -48,25 +49,28 @@ class KernelWriter:
     """`storage` says how much scratch the functions need."""
 
     def __init__(self, name: str, kernel: ir.Kernel, *, tiled: bool) -> None:
-        self._name = name
+        self.name = name
         self._parts = _parts(schedule(kernel, tiled=tiled))
         self.storage = allocate(self._parts, tiled=tiled)
         self._printer = Printer(tiled, self.storage.registers)
         self._declared: set[ir.Var] = set()
         self._line = 0
 
-    def lines(self) -> Iterator[str]:
-        self._declared.clear()
-        if not self._parts[0]:
-            yield f"static int {self._name}(Tile *tile) {{ return 0; }}"
-            return
-        names = [f"{self._name}_part{number}" for number in range(1, len(self._parts) + 1)]
-        for name, body in zip(names, self._parts, strict=True):
-            yield f"{'APART' if len(names) > 1 else 'static'} int {name}(SPACES) {{"
-            yield from _indented([*self._pointers(body), *self._steps(body, False), "return 0;"])
-            yield "}\n"
-        calls = " ||\n         ".join(f"{name}(SPACES_OF(tile))" for name in names)
-        yield f"static int {self._name}(Tile *tile) {{\n  return {calls};\n}}"
+    @functools.cached_property
+    def parts(self) -> dict[str, str]:
+        """The text of each function that does part of the work, by name."""
+        functions = {}
+        for number, body in enumerate(filter(None, self._parts), 1):
+            name = f"{self.name}_part{number}"
+            lines = _indented([*self._pointers(body), *self._steps(body, False), "return 0;"])
+            head = f"{'APART int' if len(self._parts) > 1 else 'int'} {name}(SPACES) {{"
+            functions[name] = "\n".join([head, *lines, "}\n"])
+        return functions
+
+    def entry(self) -> str:
+        """The function that runs the parts in turn."""
+        calls = " ||\n         ".join(f"{name}(SPACES_OF(tile))" for name in self.parts)
+        return f"static int {self.name}(Tile *tile) {{\n  return {calls or 0};\n}}\n"
 
     def _pointers(self, body: Sequence[Step]) -> Iterator[str]:
         used = (var for step in all_steps(body) for var in (*reads(step), written(step)) if var)

@@ -9,11 +9,14 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from motes import ir
 from motes_c._expressions import ROW_FUNCTIONS, is_call
+
+_SHORT_SUM = 64
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,7 +42,10 @@ Step = ir.Store | ir.Check | ir.Draw | ir.Recall | RowCall | Block
 
 
 def schedule(kernel: ir.Kernel, *, tiled: bool) -> tuple[Step, ...]:
-    return _Tiler(itertools.count(1)).arrange(kernel.body) if tiled else _as_written(kernel.body)
+    if not tiled:
+        return _as_written(kernel.body)
+    uses = Counter(var for s in all_steps(_as_written(kernel.body)) for var in reads(s))
+    return _Tiler(itertools.count(1), uses).arrange(kernel.body)
 
 
 def _as_written(body: Iterable[ir.Statement]) -> tuple[Step, ...]:
@@ -93,6 +99,14 @@ def _is_slow(expr: ir.Expr) -> bool:
     return any(is_call(node) or (isinstance(node, ir.Op) and node.name == "div") for node in nodes)
 
 
+def _turns(statement: ir.Statement) -> int:
+    """Of the innermost loop, counting any whose length is not fixed as one."""
+    if not isinstance(statement, ir.For):
+        return 1
+    length = statement.stop + statement.start * -1
+    return (1 if length.terms else length.base) * max(map(_turns, statement.body), default=1)
+
+
 def _reduction(loop: ir.For, body: tuple[Step, ...]) -> Block | None:
     """The loop as part of a sweep, if it only adds up scalars, which then stay in registers."""
     match body:
@@ -106,10 +120,10 @@ def _reduction(loop: ir.For, body: tuple[Step, ...]) -> Block | None:
 
 
 class _Tiler:
-    """Arranges one body."""
+    """Arranges one body. `uses` says how often the kernel reads each variable."""
 
-    def __init__(self, numbers: Iterator[int]) -> None:
-        self._numbers = numbers
+    def __init__(self, numbers: Iterator[int], uses: Mapping[ir.Var, int]) -> None:
+        self._numbers, self._uses = numbers, uses
         self._done: list[Step] = []
         self._sweep: list[Step] = []
         self._sweep_reads: set[ir.Var] = set()
@@ -126,8 +140,10 @@ class _Tiler:
         return tuple(self._done)
 
     def _block(self, head: ir.For | ir.If) -> None:
-        body = _Tiler(self._numbers).arrange(head.body)
-        if isinstance(head, ir.For) and (reduction := _reduction(head, body)):
+        # A long sum is best with the sweep inside it, since it then reads memory in order.
+        long = _turns(head) > _SHORT_SUM
+        body = _Tiler(self._numbers, self._uses).arrange(head.body)
+        if isinstance(head, ir.For) and not long and (reduction := _reduction(head, body)):
             self._in_sweep(reduction)
         else:
             self._after_sweep(Block(head, body))
@@ -139,6 +155,10 @@ class _Tiler:
                 self._after_sweep(RowCall(primitive, ir.Load(var), rows, True, self._line))
             case ir.Store(cell, ir.Op() as value) if _is_row(cell) and _is_row_function(value):
                 self._row_call(value, cell)
+            case ir.Store(cell, ir.Load() as value) if call := self._call_made_only_for(
+                cell, value
+            ):
+                self._done[-1] = dataclasses.replace(call, out=cell)
             case ir.Store(cell, value) if cell.var.varies:
                 self._in_sweep(dataclasses.replace(statement, value=self._simplified(value)))
             case ir.Store(cell):
@@ -149,6 +169,14 @@ class _Tiler:
                 )
             case _:
                 self._after_sweep(statement)
+
+    def _call_made_only_for(self, cell: ir.Load, value: ir.Load) -> RowCall | None:
+        """The call just made, if it could as well put its `value` straight into `cell`."""
+        call = self._done[-1] if self._done and not self._sweep else None
+        if not isinstance(call, RowCall) or call.out != value or not _is_row(cell):
+            return None
+        private = value.var.space == "local" and self._uses[value.var] == 1
+        return call if private and cell.var not in reads(call) else None
 
     def _in_sweep(self, step: Step) -> None:
         self._sweep.append(step)

@@ -17,7 +17,7 @@ typedef real row[WIDTH / LANES];
   tile, tile->shared, (row *)tile->state, (row *)tile->result, (row *)tile->varying, \
       tile->uniform, tile->segment, tile->data
 
-#define APART static __attribute__((noinline))
+#define APART __attribute__((noinline))
 #define EACH_VECTOR for (i64 v = 0; v < n_vectors; v++)
 
 #define CHECK(condition, site, n_values, ...) \
