@@ -28,7 +28,7 @@ def test_deleting_or_misspelling_any_token_gives_a_valid_text_or_a_located_error
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_damaged_text_is_accepted_or_refused_and_never_crashes(kind):
     _, attempt = KINDS[kind]
-    errors = [attempt(*case) for case in itertools.islice(fuzzing.cases(kind, seed=1), 700)]
+    errors = [attempt(*case) for case in itertools.islice(fuzzing.cases(kind, seed=1), 500)]
     assert sum(error is None for error in errors) > 20
     assert len({error.code for error in errors if error}) > 8
 

@@ -24,6 +24,8 @@ def test_streams_match_columns_whatever_their_case_and_punctuation(read):
         ("time,y\n1,2\n", {"y": (3,)}, r"y\[1\] to y\[3\]"),
         ("time,y[1],y[2]\n1,2,3\n", {"y": ()}, "one value at each time"),
         ("time,age,y\n1,1,3\n1,2,3\n", {"y": ()}, "group='age'"),
+        ("time,x,y\n1,3,4\n1,5,6\n", {"x": ()}, "row 3: the time is repeated from row 2"),
+        ("time,x,y\n1,3,4\n1,5,6\n", {"y": ()}, "row 3: the time is repeated from row 2"),
         ("time,y\n1,few\n2,many\n", {"y": ()}, "row 2, column 'y': 'few' is not a number"),
         ("time,y\n2,-1\n\n1,3\n", {"y": ()}, r"row 2, column 'y': -1 is negative(.|\n)*missing="),
         ("time,y\n1,3\n\n2,2.5\n", {"y": ()}, "row 4, column 'y': 2.5 is not a whole number"),

@@ -104,6 +104,7 @@ def test_other_cells_can_settle_a_number(read, text, expected):
         ("", ["empty"]),
         ("1,3\n2,5\n", ["no header"]),
         ("week,y\n1,3\n", ["time='week'"]),
+        ("week,T,y\n1,20,3\n", ["time='week'"]),
         ("time,y\n1,3\n2,1,234\n", ["row 3", "quotes"]),
         ("time,y,z\n1,3,4\n2,5\n", ["row 3", "2 of the 3"]),
         ("time,y\n1,3\n,5\n", ["row 3", "no time"]),

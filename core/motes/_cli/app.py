@@ -41,7 +41,7 @@ _KEYWORD = re.compile(
 def _with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     """Show the fields of each argument that is a dataclass as options of the command."""
     own = inspect.signature(command, eval_str=True).parameters
-    bundles = {
+    bundles: dict[str, Any] = {
         name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
     }
     fields = {name: _fields(bundle) for name, bundle in bundles.items()}

@@ -10,7 +10,6 @@ import typer
 
 import motes
 from motes._cli import values
-from motes.errors import DataError, suggest
 
 
 def option(*names: str, help: str, metavar: str | None = None) -> Any:
@@ -93,13 +92,9 @@ class ReadOptions:
     ] = None
 
     def data(self, path: Path) -> motes.Data:
-        options = values.read_options(self.read, "--read")
-        known = motes.read_data.__kwdefaults__ or {}
-        for name in options:
-            if name not in known:
-                hint = suggest(name, known, f"Its options are: {', '.join(known)}.")
-                raise DataError(f"--read has no option {name!r}.", hint=hint)
-        return motes.read_data(path, **options)
+        from motes._data.read import read_for_model
+
+        return read_for_model(path, **values.read_options(self.read, "--read"))
 
 
 def given(**keywords: Any) -> dict[str, Any]:

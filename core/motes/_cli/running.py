@@ -84,7 +84,7 @@ def loglik(
     )
     pars = parameters.for_groups(likelihood.groups)
     result = likelihood.run(pars, states=False)
-    by_group = result.groups if likelihood.groups else {None: result}
+    by_group: dict[Any, motes.FilterResult] = dict(result.groups or {}) or {None: result}
     value = result.log_likelihood
     if replicates is not None:
         average = likelihood.replicate(pars, replicates)

@@ -50,11 +50,6 @@ def assemble(table: Table, options: Options) -> Data:
         rest = [column for column in rest if column not in found]
     _refuse_repeats(table, time, times, dated, [key for key in (group, *axes) if key])
     values, unread = _read_streams(table, _streams(table, rest, options), numbers, options)
-    for key in axes:
-        unread[stream_name(key.column.name)] = DataError(
-            f"In {table.source}, times are repeated and the column {quoted(key.column.name)} "
-            "labels their rows, so it is not a stream."
-        )
     names = group.labels if group else None
     if table.guessed_encoding:
         _warn_of_encoding(table, [*values, *(names or ())])
@@ -79,7 +74,12 @@ def _time_column(table: Table, options: Options) -> Column:
     if options.time is not None:
         found = [table.require(options.time, "time")]
     else:
-        named = (column for name in TIME_NAMES if (column := table.find(name)))
+        named = (
+            column
+            for name in TIME_NAMES
+            # A T further along is more likely to be a temperature.
+            if (column := table.find(name)) and (column.name != "T" or column is table.columns[0])
+        )
         found = list(itertools.islice(named, 1)) or list(filter(looks_like_dates, table.columns))
     if len(found) != 1:
         names = [column.name for column in found or table.columns]
@@ -171,7 +171,7 @@ def _read_streams(
             values[name] = _read_stream(table, name, columns, numbers)
         except DataError as fault:
             idle = name in ("time", "group") or all(map(_is_words, columns.values()))
-            if options.columns is not None or not idle:
+            if options.columns is not None or not (idle or options.patient):
                 raise
             unread[name] = fault.with_traceback(None)
     for name in table.constants:

@@ -122,6 +122,6 @@ def _describe(series: Series, dated: bool) -> str:
         streams.append(name + shape + (f" ({missing} missing)" if missing else ""))
     parts = [span, ", ".join(streams) or "no streams"]
     parts += [f"{name} runs {', '.join(labels)}" for name, labels in series.axes.items()]
-    if unread := [name for name in series.unread if name not in series.axes]:
-        parts.append(f"not numbers: {', '.join(unread)}")
+    if series.unread:
+        parts.append(f"not read: {', '.join(series.unread)}")
     return "; ".join(parts)

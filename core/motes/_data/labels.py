@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from motes._data.data import Floats
-from motes._data.names import listing, quoted
+from motes._data.names import listing, quoted, split_index
 from motes._data.table import Column, Table, plain
 
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
@@ -121,13 +121,13 @@ def evident_axes(columns: Sequence[Column], times: Floats, groups: NDArray[Any])
     rows, apart = len(times), count_distinct(*known)
     cells = occasions = apart
     for column in columns:
-        if 4 * apart > 3 * rows or column.cells.ndim > 1:
+        if 2 * rows <= 3 * apart or column.cells.ndim > 1 or split_index(column.name)[1]:
             continue
         written = [_label(cell).casefold() for cell in column.cells.tolist()]
         labels, codes = np.unique(np.array(written, dtype=object), return_inverse=True)
         finer = count_distinct(*known, codes)
         fills_a_grid = 3 * finer >= 2 * cells * len(labels) and (occasions > 1 or finer == rows)
-        if finer >= 1.5 * apart and fills_a_grid and len(chosen) + 1 < len(columns):
+        if 2 * finer > 3 * apart and fills_a_grid and len(chosen) + 1 < len(columns):
             known.append(codes)
             chosen.append(column)
             apart, cells = finer, cells * len(labels)

@@ -34,6 +34,11 @@ def find_column(series: Series, stream: str, streams: Collection[str]) -> str:
     """The column for one of a model's `streams`. None is given another stream's own column."""
     free = [c for c in (*series.values, *series.unread) if c == stream or c not in streams]
     found = alike(stream, free)
+    if not found and alike(stream, series.axes):
+        raise DataError(
+            f"{_repeat(series)}The column '{stream}' was taken as labels, but the model reads it.",
+            hint="Give each time one row, or name the column of labels with axes= or group=.",
+        )
     if not found:
         others = f"The columns are: {listing([*series.values, *series.unread]) or 'only the time'}."
         raise DataError(
@@ -67,7 +72,7 @@ def _check_shape(
         sizes = " and ".join(f"'{k}' has {listing(labels)}" for k, labels in series.axes.items())
         first = next(iter(series.axes))
         hint = (
-            f"In this long table, {sizes}. To set the axes and their labels, pass "
+            f"{_repeat(series)}In this long table, {sizes}. To set the axes and their labels, pass "
             f"axes={{'{first}': [...]}} to read_data; for separate series, group='{first}'."
         )
     elif wanted:
@@ -80,6 +85,14 @@ def _check_shape(
         f"but in {series.source} it has {_size(given)}.",
         hint=hint,
     )
+
+
+def _repeat(series: Series) -> str:
+    """A sentence on the first rows that share a time, in case a long table was not meant."""
+    for numbers in () if series.rows is None else series.rows:
+        if len(rows := np.sort(numbers[numbers > 0])) > 1:
+            return f"{series.source}, row {rows[1]}: the time is repeated from row {rows[0]}. "
+    return ""
 
 
 def _size(shape: tuple[int, ...]) -> str:

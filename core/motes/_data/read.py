@@ -79,6 +79,16 @@ def read_data(
     return _read(source, "the data", options)
 
 
+def read_for_model(source: Any, **given: Any) -> Data:
+    """As `read_data`, but a faulty column is refused only when it is matched to a stream."""
+    defaults = read_data.__kwdefaults__ or {}
+    for name in given.keys() - defaults.keys():
+        hint = suggest(name, defaults, f"The options are: {', '.join(defaults)}.")
+        raise DataError(f"There is no option {quoted(name)} for reading data.", hint=hint)
+    options = dataclasses.replace(checked_options(**defaults | given), patient=True)
+    return _read(source, "the data", options)
+
+
 def _from_library(source: Any, library: str) -> bool:
     return any(kind.__module__.partition(".")[0] == library for kind in type(source).__mro__)
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from motes._data.names import alike, listing, loosely, quoted, tidy
 from motes.errors import DataError, suggest
 
-TIME_NAMES = ("time", "times", "date", "dates", "day", "days", "t")  # the first found is the time
+TIME_NAMES = ("time", "date", "dates", "times", "day", "days", "t")  # the first found is the time
 _MISSING = frozenset(["", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "<na>", "."])
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from motes._data.calendar import Calendar, dates_from_days, is_date, show_time
 from motes._data.data import Data
 from motes._data.matching import find_column
-from motes._data.read import read_data
+from motes._data.read import read_data, read_for_model
 from motes._model import AnyModel, Model, require_model
 from motes._run.gradient import value_and_gradient
 from motes._run.groups import ParticleSystem, naming_group
@@ -53,7 +53,8 @@ def likelihood(
     resampled when their ESS falls below the share `resample_below`; at 1, that is every time.
     `compare(state, observation, pars)` gives each particle's log density, in place of `~`.
     """
-    return Likelihood(model, read_data(data), n_particles, resample_below, compare, options)
+    data = read_data(data) if compare else read_for_model(data)
+    return Likelihood(model, data, n_particles, resample_below, compare, options)
 
 
 class Likelihood:
