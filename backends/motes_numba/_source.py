@@ -9,6 +9,7 @@ from motes.backend import Fault
 from motes.ir import Check, Draw, For, If, Kernel, Program, Recall, Statement, Store, Var, operands
 from motes_numba._expressions import Expressions
 from motes_numba._layout import Layout, Part
+from motes_numba._loops import merged
 from motes_numba._runtime.vocabulary import LANES
 
 HEADER = "from motes_numba._runtime import *\n"
@@ -94,9 +95,17 @@ class _Function:
                 self._emit(f"check(frame, {int(Fault.HISTORY_FULL)}, {found})")
             case If(body=body):
                 self._block(f"if {args[0]}", body)
-            case For(counter, start, stop, body, backward):
-                span = f"{stop + -1}, {start + -1}, -1" if backward else f"{start}, {stop}"
-                self._block(f"for {counter} in range({span})", body)
+            case For():
+                self._loop(*merged(statement))
+
+    def _loop(self, loop: For, absorbed: set[str]) -> None:
+        index = self._expressions.index
+        span = f"{index(loop.start)}, {index(loop.stop)}".removeprefix("0, ")
+        if loop.backward:
+            span = f"{index(loop.stop + -1)}, {index(loop.start + -1)}, -1"
+        self._expressions.absorbed |= absorbed
+        self._block(f"for {loop.counter} in range({span})", loop.body)
+        self._expressions.absorbed -= absorbed
 
     def _is_tile_variable(self, var: Var) -> bool:
         return self._layout.is_tile(var) and not self._layout.in_memory(var)

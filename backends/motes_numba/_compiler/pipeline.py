@@ -6,13 +6,16 @@ this code never uses. Leaving those out lets a small model compile in a fraction
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import contextlib
+import functools
+import gc
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from llvmlite import binding as llvm
-from numba.core import codegen, compiler, typed_passes, typing, untyped_passes
+from numba.core import codegen, compiler, lowering, typed_passes, typing, untyped_passes
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.compiler_machinery import PassManager
+from numba.core.compiler_machinery import PassManager, register_pass
 from numba.core.registry import cpu_target
 
 from motes_numba._compiler.primitives import define_primitives
@@ -22,14 +25,44 @@ from motes_numba._machine import target_machine
 from motes_numba._runtime import vocabulary
 from motes_numba._runtime.records import Frame
 
+
+@functools.cache
+def _chosen(operation: Any, signature: Any) -> tuple[Any, Any]:
+    context = cpu_target.target_context
+    function = context.typing_context.resolve_value_type(operation)
+    return function, function.get_call_type(context.typing_context, signature.args, {})
+
+
+class _Lower(lowering.Lower):  # type: ignore[misc]
+    def lower_binop(self, result_type: Any, expr: Any, operation: Any) -> Any:
+        """Numba would work out the types again, up to four times."""
+        signature = self.fndesc.calltypes[expr]
+        args = [
+            self.context.cast(self.builder, self.loadvar(var.name), self.typeof(var.name), kind)
+            for var, kind in zip((expr.lhs, expr.rhs), signature.args, strict=True)
+        ]
+        value = self.context.get_function(*_chosen(operation, signature))(self.builder, args)
+        return self.context.cast(self.builder, value, signature.return_type, result_type)
+
+    def incref(self, kind: Any, value: Any) -> None:
+        """Nothing here is allocated, so there are no references to count."""
+
+    decref = incref
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
+    _name = "motes_lowering"
+    lowering_class = _Lower
+
+
 _PASSES = (
     untyped_passes.TranslateByteCode,
     untyped_passes.FixupArgs,
     untyped_passes.IRProcessing,
     typed_passes.NopythonTypeInference,
-    typed_passes.IRLegalization,
     typed_passes.AnnotateTypes,
-    typed_passes.NativeLowering,
+    _Lowering,
     typed_passes.NoPythonBackend,
 )
 
@@ -100,11 +133,22 @@ def _lower(function: Callable[..., Any], signature: Any, symbol: str, collector:
     return module
 
 
+@contextlib.contextmanager
+def _rare_collection() -> Iterator[None]:
+    """Numba makes so many objects that collecting them as usual takes a large share of its time."""
+    before = gc.get_threshold()
+    gc.set_threshold(max(before[0], 200_000) if before[0] else 0)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
 def _object_code(functions: Iterable[tuple[Callable[..., Any], Any, str]], effort: int) -> bytes:
     """Compile functions, each with its signature and symbol. Those named `_...` stay hidden."""
     machine, exported = target_machine(effort), set()
     whole = llvm.parse_assembly("")
-    with global_compiler_lock:
+    with global_compiler_lock, _rare_collection():
         collector = _Collector()
         for function, signature, symbol in functions:
             whole.link_in(_lower(function, signature, symbol, collector))
