@@ -17,15 +17,19 @@ Floats = NDArray[np.float64]
 Words = NDArray[np.uint64]
 Which = NDArray[np.intp]
 
+_HUGE_VARIANCE = 4000**2
+
 
 def normal(words: Words) -> Floats:
     return np.asarray(special.ndtri(to_uniform(words)))
 
 
-def _least_count(reaches: Callable[[Floats, Which], NDArray[np.bool_]], guess: Floats) -> Floats:
-    """For each particle, the least `k >= 0` that `reaches`: gallop from a guess, then bisect."""
-    below, above = np.full_like(guess, -1.0), np.full_like(guess, np.inf)
-    which, probe, stride = np.arange(len(guess)), guess, 1.0
+def _least_count(
+    reaches: Callable[[Floats, Which], NDArray[np.bool_]], guess: Floats, settled: NDArray[np.bool_]
+) -> Floats:
+    """The least `k >= 0` that `reaches`: gallop from any guess not `settled`, then bisect."""
+    below, above = np.full_like(guess, -1.0), np.where(settled, guess, np.inf)
+    which, probe, stride = np.flatnonzero(~settled), guess[~settled], 1.0
     while len(which):
         reached = reaches(probe, which)
         above[which[reached]] = probe[reached]
@@ -38,20 +42,38 @@ def _least_count(reaches: Callable[[Floats, Which], NDArray[np.bool_]], guess: F
     return above
 
 
+def _expansion(u: Floats, mean: Floats, p: Floats | float, excess: Floats | float = 0) -> Floats:
+    """The quantile by the normal expansion of Giles and Beentjes, for a mean of `mean + excess`.
+
+    It starts each search. It is also the answer for huge counts, where it is right to a millionth
+    of one and SciPy's distribution functions are not.
+    """
+    w, pq, whole = special.ndtri(u), p * (1 - p), np.floor(mean)
+    s = np.sqrt(mean * (1 - p))
+    rest = (mean - whole) + excess + (2 + 2 * p + (1 - 2 * p) * w**2) / 6
+    rest += w * (14 * pq - 2 - (1 + 2 * pq) * w**2) / (72 * np.maximum(s, 1))
+    return np.asarray(np.maximum(whole + np.floor(rest + s * w), 0))
+
+
+def _rounding_of_product(a: Floats, b: Floats) -> Floats:
+    """What `a * b` lacks of the exact product (Dekker, 1971)."""
+    a1, b1 = (x * (2**27 + 1) - (x * (2**27 + 1) - x) for x in (a, b))
+    return ((a1 * b1 - a * b) + a1 * (b - b1) + (a - a1) * b1) + (a - a1) * (b - b1)
+
+
 def binomial(words: Words, n: Floats, p: Floats) -> Floats:
     u = to_uniform(words)
 
     def reaches(k: Floats, i: Which) -> NDArray[np.bool_]:
         # Compare in the nearer tail, where the probabilities keep their digits.
         a, b, lower = k + 1, np.maximum(n[i] - k, 1), u[i] < 0.5
-        reached = k >= n[i]
+        reached: NDArray[np.bool_] = k >= n[i]
         reached[lower] |= special.betaincc(a[lower], b[lower], p[i][lower]) >= u[i][lower]
         reached[~lower] |= special.betainc(a[~lower], b[~lower], p[i][~lower]) <= 1 - u[i][~lower]
         return reached
 
-    w = special.ndtri(u)
-    guess = n * p + np.sqrt(n * p * (1 - p)) * w + (2 + 2 * p + (1 - 2 * p) * w**2) / 6
-    return _least_count(reaches, np.clip(np.floor(guess), 0, n))
+    guess = np.minimum(_expansion(u, n * p, p, _rounding_of_product(n, p)), n)
+    return _least_count(reaches, guess, n * p * (1 - p) > _HUGE_VARIANCE)
 
 
 def poisson(words: Words, mean: Floats) -> Floats:
@@ -61,8 +83,9 @@ def poisson(words: Words, mean: Floats) -> Floats:
         lower = special.gammaincc(k + 1, mean[i]) >= u[i]
         return np.where(u[i] < 0.5, lower, special.gammainc(k + 1, mean[i]) <= 1 - u[i])
 
-    w = special.ndtri(u)
-    return _least_count(reaches, np.maximum(np.floor(mean + np.sqrt(mean) * w + (2 + w**2) / 6), 0))
+    # Far above a large mean, SciPy cuts its series short.
+    settled = (mean > _HUGE_VARIANCE) | ((mean > 1e6) & (u > 1 - 1e-5))
+    return _least_count(reaches, _expansion(u, mean, 0), settled)
 
 
 def _side_uniform(seeds: Words, position: int) -> Floats:
