@@ -8,6 +8,8 @@ import motes
 from motes_c import _threads  # noqa: F401  (it must see this process before any fork)
 
 if TYPE_CHECKING:
+    import os
+
     from motes.backend import Backend, Engine
     from motes.ir import Program
 
@@ -34,6 +36,12 @@ class _CBackend:
         from motes_c._engine import CEngine
 
         return CEngine(program)
+
+    def load_system(self, path: str | os.PathLike[str]) -> motes.NumpyModel:
+        """What `motes.load_c` gives."""
+        from motes_c._handwritten import load_system
+
+        return load_system(path)
 
 
 @motes.hookimpl

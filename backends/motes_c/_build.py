@@ -20,7 +20,7 @@ _GUESSWORK = "counts.c"  # the one file whose results are checked, and so may ro
 
 _in_use: set[Toolchain] = set()
 
-ffi = cffi.FFI()
+ffi: Any = cffi.FFI()
 ffi.cdef((RUNTIME / "job.h").read_text())
 
 
@@ -58,7 +58,7 @@ def _first_errors(fault: CompilerFailed) -> str:
 def _runtime_digest() -> str:
     # This file is among them, since it holds flags.
     return digest(
-        *(file.read_bytes() for file in [*sorted(RUNTIME.glob("*.[ch]")), Path(__file__)])
+        *(file.read_bytes() for file in [*sorted(RUNTIME.rglob("*.[ch]")), Path(__file__)])
     )
 
 
@@ -92,13 +92,13 @@ def _compile_included(toolchain: Toolchain, included: str, folder: Path) -> None
         toolchain.run(folder, "-O2", "-Werror=implicit-function-declaration", "-c", "included.c")
     except CompilerFailed as fault:
         raise BackendError(
-            f"The C code that the model includes does not compile: {_first_errors(fault)}",
-            hint="Each function that the model calls must take doubles and return a double.",
+            f"The model's own C code does not compile: {_first_errors(fault)}",
+            hint=None if "motes.h" in included else "A model's C functions take and give doubles.",
         ) from None
 
 
 def _build_model(toolchain: Toolchain, units: Sequence[Unit], included: str, folder: Path) -> Path:
-    """The first unit is compiled in the same call as the linking, since often it is the only one."""
+    """The first unit, often the only one, is compiled in the same call as the linking."""
     objects = _objects(toolchain, units[1:])
     if included:
         _compile_included(toolchain, included, folder)

@@ -45,7 +45,7 @@ class CEngine:
         report = "compare" if job.weighing else job.report
         entry = self._library(report, alone=self._program.continuous or n_particles == 1).motes_run
         buffers = {name: _buffer(array) for name, array in _arrays(job).items()}
-        native: Any = ffi.new("Job *", self._numbers(job, report) | buffers)
+        native = ffi.new("Job *", self._numbers(job, report) | buffers)
 
         def run(_kept_alive: object = (self, buffers)) -> Failure | None:
             status = entry(native)
@@ -115,4 +115,4 @@ def _buffer(array: NDArray[np.generic]) -> Any:
     if array.itemsize != 8 or not array.flags.c_contiguous:
         raise BackendError("The arrays of a job must be C-contiguous, with 8-byte cells.")
     # Not `array.data`: Python can crash when it collects a cycle that holds an exported memoryview.
-    return ffi.from_buffer(_C_TYPES[array.dtype.kind], array)  # type: ignore[call-overload]
+    return ffi.from_buffer(_C_TYPES[array.dtype.kind], array)
