@@ -43,7 +43,7 @@ def main(quick):
     started = time.perf_counter()
     data = {"date": pd.date_range("1978-01-22", periods=len(IN_BED)), "in_bed": IN_BED}
     likelihood = motes.likelihood(motes.parse(MODEL, name="flu1978"), data, dt=0.25)
-    size = {"n_draws": 100, "n_warmup": 100, "n_chains": 2} if quick else {"n_draws": 3000}
+    size = {"n_draws": 100, "n_warmup": 100, "n_chains": 2} if quick else {"n_draws": 2000}
     fit = motes.fit(likelihood, prior=PRIOR, method="pmcmc", seed=1, **size)
 
     print(f"Fitted on the {fit.backend} backend in {time.perf_counter() - started:.1f} s.\n")

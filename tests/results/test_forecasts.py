@@ -2,6 +2,7 @@
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
@@ -109,20 +110,64 @@ def test_dated_groups_go_on_from_their_own_last_days_with_their_own_changes():
 @pytest.mark.parametrize(
     "dynamics",
     [
-        "deriv(x) <- -rate * delay(x, 1.5)\noutput(past) <- delay(x, 1)",
-        "update(x) <- x - rate * delay(x, 2)\noutput(past) <- delay(x, 1)",
+        "deriv(x) <- -rate * delay(x, 1.5)",
+        "update(x) <- Normal(x - rate * delay(x, 2), 1e-9)",
+        "deriv(x) <- -rate * delay(x, 1.5) + z\nderiv(z) <- 0\ninitial(z) <- Normal(0, 1e-9)",
     ],
+    ids=["ode", "stochastic", "ode with a random start"],
 )
 def test_the_past_of_a_delay_is_carried_into_predictions(dynamics):
-    text = f"initial(x) <- 1\n{dynamics}\nrate <- parameter()\ny <- data()\ny ~ Normal(past, 1e-4)"
-    model = motes.parse(text)
+    model = motes.parse(
+        f"initial(x) <- 1\n{dynamics}\npast <- delay(x, 1)\noutput(past) <- TRUE\n"
+        "rate <- parameter()\ny <- data()\ny ~ Normal(past, 1e-4)"
+    )
     whole = motes.simulate(model, [{"rate": 0.2}, {"rate": 0.3}], range(1, 9)).isel(particle=0)
     likelihood = motes.likelihood(model, {"time": [1, 2, 3, 4], "y": whole["past"].values[0, :4]})
     fit = fit_of(likelihood, {"rate": [0.2, 0.3]})
-    forecast = fit.forecast(range(5, 9), n_draws=None)
+    forecast = fit.forecast(range(5, 9), n_draws=None, n_particles=4)
     np.testing.assert_allclose(forecast["x"], whole["x"][:, 4:], atol=1e-4)
-    replicated = fit.posterior_predictive(n_draws=None)
+    afresh = model.continuous and model.stochastic
+    if afresh:
+        with pytest.raises(motes.FitError, match="afresh=True"):
+            fit.posterior_predictive(n_draws=None, n_particles=4)
+    replicated = fit.posterior_predictive(afresh=afresh, n_draws=None, n_particles=4)
     np.testing.assert_allclose(replicated["y"], whole["past"][:, :4], atol=1e-3)
+
+
+def test_a_fitted_knot_that_particles_cannot_each_have_is_run_draw_by_draw():
+    model = motes.parse(
+        'initial(x) <- 0\nderiv(x) <- r\nr <- interpolate(knots, rates, "constant")\n'
+        "knots[] <- (i - 1) * switch\nrates[] <- i\ndim(knots, rates) <- 2\n"
+        "switch <- parameter()\ny <- data()\ny ~ Normal(x, 1)"
+    )
+    fit = fit_of(motes.likelihood(model, SERIES), {"switch": [2, 5]})
+    np.testing.assert_allclose(fit.forecast([10], n_draws=None)["x"], [[18], [15]])
+
+
+class Drifting(motes.NumpyModel):
+    """It takes one drift at a time, as code that was written for particle MCMC may."""
+
+    states, streams, defaults = ("x",), ("y",), MappingProxyType({"drift": None})
+
+    def initial(self, time, pars, rng, n):
+        return {"x": np.zeros(n)}
+
+    def update(self, time, dt, state, pars, rng):
+        return {"x": state["x"] + float(pars["drift"])}
+
+    def log_density(self, time, state, observation, pars):
+        return -((state["x"] - observation["y"]) ** 2)
+
+
+def test_a_handwritten_model_forecasts_and_is_given_again_on_loading(tmp_path):
+    fit = fit_of(motes.likelihood(Drifting(), SERIES, n_particles=3), {"drift": [1, 2]})
+    np.testing.assert_allclose(fit.trajectories(n_draws=2)["x"][:, -1], [8, 16])
+    fit.save(tmp_path / "fit.nc")
+    with pytest.raises(motes.ParameterError, match="model="):
+        motes.load_fit(tmp_path / "fit.nc")
+    loaded = motes.load_fit(tmp_path / "fit.nc", model=Drifting())
+    forecast = loaded.forecast([10], scenarios={"stop": {9: {"drift": 0}}}, n_draws=2)
+    np.testing.assert_allclose(forecast["x"].squeeze(), [9, 18])
 
 
 def test_a_forecast_has_the_same_bits_wherever_it_runs(fit):

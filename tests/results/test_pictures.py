@@ -36,7 +36,7 @@ class Page(HTMLParser):
 
 def titles(figure):
     figure.savefig(io.BytesIO(), format="png", dpi=30)
-    return [axes.get_title("left") for axes in figure.axes]
+    return [axes.get_title() for axes in figure.axes]
 
 
 def legend(figure):

@@ -21,10 +21,15 @@ INK = "#1b1f24"
 # Okabe and Ito's colours, which people with colour blindness can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#7f5a2b")
 _LONGEST_LABEL = 60
+# For ticks that are years, months, days, hours, minutes or seconds apart.
+_DATES = {
+    "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"],
+    "zero_formats": ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
+    "offset_formats": ["", "%Y", "%Y", "%d %b %Y", "%d %b %Y", "%d %b %Y %H:%M"],
+}
 _STYLE: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.spines.top": False,
-    "axes.titlelocation": "left",
     "axes.titlesize": 11,
     "axes.formatter.limits": (-4, 6),
     "axes.formatter.useoffset": False,
@@ -73,9 +78,9 @@ def grid(figure: Figure, count: int) -> list[Axes]:
 def time_axis(axes: Axes, times: Any) -> None:
     if np.issubdtype(np.asarray(times).dtype, np.datetime64):
         wide = axes.get_subplotspec().get_gridspec().ncols == 1  # type: ignore[union-attr]
-        locator = dates.AutoDateLocator(minticks=3, maxticks=10 if wide else 7)  # type: ignore[no-untyped-call]
+        locator = dates.AutoDateLocator(minticks=3 if wide else 2, maxticks=9 if wide else 5)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, **_DATES))  # type: ignore[no-untyped-call]
     else:
         axes.set_xlabel("time")
 
@@ -91,7 +96,7 @@ def legend(figure: Figure, entries: Mapping[str, Any]) -> None:
         list(entries.values()),
         ["label"] * len(entries),
         loc="outside upper right",
-        ncols=min(len(entries), 5 if sum(map(len, entries)) < 70 else 2),
+        ncols=min(len(entries), 7 if sum(map(len, entries)) < 50 else 3),
     )
     for text, label in zip(made.get_texts(), entries, strict=True):
         text.set_text(plain(label))

@@ -18,6 +18,7 @@ from motes._results.labels import Arrays
 _MOST_PAIRS = 8
 _MOST_POINTS = 2000
 _MOST_NAMED = 8
+_SHOWN = [0.002, 0.998]  # so that a long tail does not squeeze the rest into a corner
 
 
 def draw_traces(figure: Figure, traces: Arrays, warmup: Arrays, *, run: str, step: str) -> None:
@@ -72,7 +73,7 @@ def draw_pairs(figure: Figure, draws: Arrays, prior: Arrays, *, what: str) -> No
                 axes.set(ylim=limits[down], ylabel="" if column else canvas.plain(down))
                 axes.yaxis.set_major_locator(MaxNLocator(4))
             axes.set(xlim=limits[across], xlabel=canvas.plain(across) if row == count - 1 else "")
-            axes.xaxis.set_major_locator(MaxNLocator(4 if count < 5 else 3))
+            axes.xaxis.set_major_locator(MaxNLocator(4 if count < 3 else 3))
             axes.tick_params(labelbottom=row == count - 1, labelleft=column == 0)
     entries: Mapping[str, Any] = {what: Patch(color=canvas.colour(0), alpha=0.6, linewidth=0)}
     if any(label in prior for label in labels):
@@ -82,7 +83,9 @@ def draw_pairs(figure: Figure, draws: Arrays, prior: Arrays, *, what: str) -> No
 
 def _limits(values: Any) -> tuple[float, float]:
     finite = values[np.isfinite(values)]
-    low, high = (finite.min(), finite.max()) if finite.size else (0, 0)
+    low, high = (
+        np.quantile(finite, _SHOWN if finite.size > 500 else [0, 1]) if finite.size else (0, 0)
+    )
     margin = (high - low) / 12 or abs(high) / 12 or 0.5
     margin = max(margin, abs(high) * 1e-9, 0.6 if _whole(finite) else 0)
     return float(low - margin), float(high + margin)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -103,7 +104,11 @@ def _through_time(result: Predictive, kind: str, variables: Variables, forecast:
     runs = {"fit": run}
     if forecast is not None:
         runs["forecast"] = forecast[[name for name in run.data_vars if name in forecast]]
-    return lambda figure: draw_ribbons(figure, runs, variables, result.likelihood.data)
+    data, calendar = result.likelihood.data, result.likelihood.calendar
+    if calendar and not data.dated:
+        series = tuple(replace(one, times=one.times + calendar.origin) for one in data.series)
+        data = replace(data, series=series, dated=True)
+    return lambda figure: draw_ribbons(figure, runs, variables, data)
 
 
 def _traces(result: Fit | Estimate, variables: Variables) -> Drawing:
@@ -118,12 +123,14 @@ def _traces(result: Fit | Estimate, variables: Variables) -> Drawing:
 
 
 def _height(stats: Arrays) -> Arrays:
-    return {"log-likelihood": stats["log_likelihood"]} if "log_likelihood" in stats else {}
+    found = {name: values for name, values in stats.items() if name.endswith("log_likelihood")}
+    return {name.replace("_", " "): values for name, values in found.items()}
 
 
 def _pairs(result: Fit | Estimate, variables: Variables) -> Drawing:
     if isinstance(result, Estimate):
-        ends = result._cells(result._starts, 1, variables)
+        ends = {**_height(result._start_stats), **result._cells(result._starts, 1, variables)}
         return lambda figure: draw_pairs(figure, ends, {}, what="where the searches ended")
+    result._total()
     draws, prior = result._cells(result._draws, 2, variables), result._cells(result._prior, 2)
     return lambda figure: draw_pairs(figure, draws, prior, what="posterior")

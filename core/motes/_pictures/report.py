@@ -168,16 +168,18 @@ def _data(data: Data) -> Iterator[Markup]:
 
 def _recipe(result: Result) -> Iterator[Markup]:
     likelihood = result.likelihood
-    run = {"n_particles": likelihood.n_particles, "resample_below": likelihood.resample_below}
+    settings = dict(result.settings)
+    chosen = settings.pop("chose_particles", False) or likelihood.chose_particles
+    given = None if chosen else likelihood.n_particles
+    run = {"n_particles": given, "resample_below": likelihood.resample_below}
     run = {**({} if likelihood.exact else run), **likelihood.options, "backend": result.backend}
     # The fit's seed stands in for the likelihood's, and only an ODE has a solver.
     for unused in ("seed", "chain", *([] if likelihood.model.continuous else _SOLVER)):
         del run[unused]
-    settings = {key: value for key, value in result.settings.items() if key != "prior"}
     entries = {
         "method": result.method,
         "seed": result.seed,
-        "settings": _keywords({k: v for k, v in settings.items() if k not in ("method", "seed")}),
+        "settings": _keywords({k: v for k, v in settings.items() if k != "prior"}),
         "likelihood": _keywords(run),
         "versions": ", ".join(f"{name} {version}" for name, version in result.versions.items()),
     }

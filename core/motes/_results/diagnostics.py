@@ -41,8 +41,9 @@ def summarise(cells: Arrays, quantiles: Sequence[float], *, markov: bool) -> pd.
     with np.errstate(all="ignore"):
         for row, cell in zip(table, cells.values(), strict=True):
             draws = cell.astype(float)
-            if draws.size > 1:
-                moments = [draws.mean(), draws.std(ddof=1), *np.quantile(draws, quantiles)]
+            if draws.size:
+                sd = draws.std(ddof=1) if draws.size > 1 else math.nan
+                moments = [draws.mean(), sd, *np.quantile(draws, quantiles)]
                 row[:] = [*moments, *(_mixing(draws) if markov else ())]
     return pd.DataFrame(table, pd.Index(list(cells), name="parameter"), columns)
 

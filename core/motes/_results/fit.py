@@ -137,6 +137,7 @@ class Fit(Predictive):
         return {name: values[where] for name, values in self._draws.items()}
 
     def _total(self) -> int:
+        """The number of draws, which is refused if it is 0."""
         if not (total := int(np.prod(self._shape))):
             raise FitError("This fit has no draws: it was stopped during warm-up.")
         return total

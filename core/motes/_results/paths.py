@@ -9,16 +9,17 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from motes._fitting.seeds import derived_seed
 from motes._limits import require_memory
+from motes._model import Model
 from motes._results.abreast import sample_paths, stacked
 from motes._results.labels import free_names
-from motes.errors import FitError, ParameterError, SimulationError
+from motes.errors import FitError, ModelError, ParameterError, SimulationError
 from motes.protocols import Floats
 
 if TYPE_CHECKING:
@@ -45,6 +46,11 @@ class Filtering:
     keep: Sequence[str] | None = None
 
 
+def _takes_draws_together(part: Likelihood) -> bool:
+    """Handwritten code that served a fit need never have met a parameter that is per particle."""
+    return isinstance(part.model, Model)
+
+
 def filter_draws(
     parts: Sequence[Likelihood], jobs: Sequence[Filtering], n_threads: int | None
 ) -> list[list[Values] | str]:
@@ -54,12 +60,12 @@ def filter_draws(
         found: Sequence[Values | None] = [None] * len(jobs)
         if (keep := jobs[0].keep) and not len(part.times):
             found = [{}] * len(jobs)
-        elif keep and len(jobs) > 1 and part.compare is None:
+        elif keep and len(jobs) > 1 and part.compare is None and _takes_draws_together(part):
             seed = subseed(jobs[0].seed, group)
             pars, counts = [job.pars[group] for job in jobs], [job.count for job in jobs]
             names = [name for name in keep if name not in part.model.streams]
             # If the model fails at one draw, each is filtered alone, which finds out which.
-            with contextlib.suppress(SimulationError):
+            with contextlib.suppress(ModelError, ParameterError, SimulationError):
                 runner = part.replace(seed=seed, n_threads=n_threads)
                 found = sample_paths(runner, pars, counts, names, np.random.default_rng(seed))
         by_group.append(
@@ -132,10 +138,38 @@ class Running:
     changes: Mapping[float, Sequence[Pars]] = field(default_factory=dict)
     along: Values | None = None  # paths to follow, in place of the model's dynamics
 
+    def only(self, draw: int) -> Running:
+        def one(values: Mapping[Any, Any]) -> dict[Any, Any]:
+            return {key: each[draw : draw + 1] for key, each in values.items()}
+
+        return replace(
+            self,
+            pars=[self.pars[draw]],
+            start=self.start and (self.start[0], one(self.start[1])),
+            changes=one(self.changes),
+            along=self.along and one(self.along),
+        )
+
 
 def run_on(parts: Sequence[Likelihood], job: Running, n_threads: int | None) -> Values:
     """Each variable by (draw, time, *axes)."""
-    part = parts[job.group].replace(seed=job.seed, n_threads=n_threads)
+    part = parts[job.group]
+    if _takes_draws_together(part):
+        # A few parameters cannot differ between particles. Any other fault comes up again below.
+        with contextlib.suppress(ModelError, ParameterError):
+            return _run(part.replace(seed=job.seed, n_threads=n_threads), job)
+    runs = []
+    for draw in range(len(job.pars)):
+        runner = part.replace(seed=subseed(job.seed, draw), n_threads=n_threads)
+        try:
+            runs.append(_run(runner, job.only(draw)))
+        except SimulationError as error:
+            error.particle = draw
+            raise
+    return {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
+
+
+def _run(part: Likelihood, job: Running) -> Values:
     system = part.system(stacked(job.pars), n_particles=len(job.pars))
     # The times of a forecast reset a count, as those of the data do. A change of scenario does not.
     system._ensembles[0].data_times = np.union1d(part.times, job.times)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from motes._fitting.workers import Workers
+from motes._handwritten import NumpyModel
 from motes._limits import require_memory
 from motes._results import paths
 from motes._results.labels import chosen
@@ -152,9 +153,12 @@ class Predictor:
 
     def _names(self, variables: Any, *, states: bool, streams: bool) -> list[str]:
         """Those asked for. `states` and `streams` say what to give if none are."""
-        model = self._likelihood.model
+        likelihood, model = self._likelihood, self._likelihood.model
         hidden = [*model.states, *getattr(model, "outputs", ())]
-        observed = list(model.streams) if streams and self._likelihood.compare is None else []
+        observes = (
+            model._has("observe") if isinstance(model, NumpyModel) else not likelihood.compare
+        )
+        observed = list(model.streams) if streams and observes else []
         if variables is None:
             return [*(hidden if states or not observed else []), *observed]
         known = [*hidden, *observed]

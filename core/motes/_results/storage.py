@@ -36,6 +36,8 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     findings, groups = _findings(result)
     likelihood, model = result.likelihood, result.likelihood.model
     options = {**_attributes(likelihood, "n_particles resample_below"), **likelihood.options}
+    if likelihood.chose_particles:
+        options["n_particles"] = None
     record = {
         "kind": kind,
         **{name: getattr(result, name) for name in (*_ABOUT, "backend", "versions")},

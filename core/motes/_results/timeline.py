@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from motes._data.calendar import is_date, show_time
-from motes._results.labels import labelled
+from motes._results.labels import free_names, labelled
 from motes._results.paths import Values
 from motes._results.scenarios import Change
 from motes.errors import ParameterError, suggest
@@ -131,12 +131,12 @@ class Timeline:
         axes = {axis: labels for axis, labels in axes.items() if labels}
         axes |= {"draw": None, "time": self._calendar.to_dates(every) if self._calendar else every}
         dataset = labelled(arrays, axes)
-        for name in draws[0]:
-            if name not in dataset.variables:
+        for name, shown in free_names(draws[0], ("scenario", "group", "draw", "time")).items():
+            if shown not in dataset.variables:
                 values = np.array([draw[name] for draw in draws])
                 dims = ["draw", "group"] if name in self._per_group else ["draw"]
-                dims += [f"{name}_dim_{axis}" for axis in range(values.ndim - len(dims))]
-                dataset.coords[name] = (dims, values)
+                dims += [f"{shown}_dim_{axis}" for axis in range(values.ndim - len(dims))]
+                dataset.coords[shown] = (dims, values)
         return dataset
 
 
