@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import special
-from support import programs
-from support.programs import local, result, state
 
 from motes import ir
 from motes.backend import Column, Failure, Fault, Solver, Weighing
 from motes.backend.dopri import DormandPrince
 from motes.backend.streams import make_streams, next_words, to_uniform
 from motes.ir.expressions import apply
+from support import programs
+from support.programs import local, result, state
 
 AWKWARD = [
     0,

@@ -42,6 +42,11 @@ def differing(found: Values, expected: Values, tolerance: float) -> dict[str, Fl
     return {name: wrong for name, wrong in flags.items() if wrong.any()}
 
 
+def strays_as_far(other: Floats, found: Floats, expected: Floats) -> Flags:
+    with np.errstate(all="ignore"):
+        return np.isfinite(found) & (np.abs(other - expected) >= np.abs(found - expected))
+
+
 def first_cell(flags: Mapping[str, Flags], found: Values, expected: Values) -> Cell | None:
     """The earliest that is flagged: by time, then the model's order of variables, then particle."""
     cells = []

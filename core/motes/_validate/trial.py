@@ -19,7 +19,7 @@ from motes._run.ensemble import Ensemble
 from motes._run.options import Options
 from motes._run.parameters import Pars
 from motes._run.randomness import Randomness
-from motes._validate.closeness import Values, differing, differs, first_cell, nudged
+from motes._validate.closeness import Cell, Values, differing, first_cell, nudged, strays_as_far
 from motes._validate.report import Difference
 from motes.errors import SimulationError
 from motes.protocols import Floats
@@ -37,6 +37,10 @@ class Findings:
 
     def add(self, difference: Difference) -> None:
         self.first.setdefault((difference.backend, difference.check), difference)
+
+    def add_cell(self, backend: str, check: str, time: float, cell: Cell) -> None:
+        place = cell.variable, float(time), cell.particle
+        self.add(Difference(backend, check, *place, cell.found, cell.expected))
 
     @contextlib.contextmanager
     def blaming(self, backend: str, check: str) -> Iterator[None]:
@@ -109,9 +113,7 @@ class Trial:
         judged = self._times < self.horizons[:, None]
         flags = {name: (wrong.T & judged.T).T for name, wrong in flags.items()}
         if cell := first_cell(flags, found, self._expected):
-            row, particle, variable, *values = cell
-            time = float(self._times[row])
-            self.findings.add(Difference(backend, WHOLE_RUNS, variable, time, particle, *values))
+            self.findings.add_cell(backend, WHOLE_RUNS, self._times[cell.row], cell)
         else:
             self.sensitive_from = float(self.horizons.min())
 
@@ -125,7 +127,8 @@ class Trial:
             try:
                 found, expected = shaken.record([time]), plain.record([time])
             except SimulationError:
-                return np.minimum(horizons, time)
+                horizons[horizons > time] = time
+                break
             # Nudges are so much larger than rounding that they may pass the tolerance by far.
             for wrong in differing(found, expected, 100 * self._tolerance).values():
                 lost = wrong.reshape(self._n, -1).any(axis=1)
@@ -156,17 +159,9 @@ class Trial:
                 if flags:
                     shaken = outcome(self._started(REFERENCE), nudged(state, self._generator))
                     for name, wrong in flags.items():
-                        wrong &= ~_as_far(shaken[name], found[name], expected[name])
+                        wrong &= ~strays_as_far(shaken[name], found[name], expected[name])
                 if cell := first_cell(flags, found, expected):
-                    _, particle, variable, *values = cell
-                    time = reference.time
-                    self.findings.add(Difference(backend, check, variable, time, particle, *values))
-
-
-def _as_far(shaken: Floats, found: Floats, expected: Floats) -> Any:
-    with np.errstate(all="ignore"):
-        moved = differs(shaken, expected, 0)
-        return moved & (np.abs(shaken - expected) >= np.abs(found - expected))
+                    self.findings.add_cell(backend, check, reference.time, cell)
 
 
 def _step(system: Ensemble, end: float) -> Values:
