@@ -8,6 +8,7 @@ For a long run, from the `tests` folder:
 
 import argparse
 import collections
+import contextlib
 import functools
 import itertools
 import random
@@ -272,7 +273,7 @@ def cases(kind, seed, more=()):
 
 def _fault(attempt, text, pars):
     """The kind and source line of an improper failure, or else what became of the text."""
-    signal.alarm(10)
+    signal.setitimer(signal.ITIMER_PROF, 5)  # CPU seconds, so that a busy machine is no fault
     try:
         error = attempt(text, pars)
     except Exception as fault:
@@ -280,7 +281,7 @@ def _fault(attempt, text, pars):
         place = "" if isinstance(fault, TimeoutError) else f"{frame.filename}:{frame.lineno}"
         return f"FAULT {type(fault).__name__} {place}"
     finally:
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
     return type(error).__name__ if error else "accepted"
 
 
@@ -301,18 +302,21 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kind", choices=["models", "priors"])
     parser.add_argument("more", nargs="*", type=Path)
-    parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--seconds", type=float, default=60, help="of CPU time")
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_intermixed_args()
     attempt = try_model if args.kind == "models" else try_prior
-    signal.signal(signal.SIGALRM, _time_out)
+    signal.signal(signal.SIGPROF, _time_out)
     warnings.simplefilter("error", RuntimeWarning)
-    counts, end = collections.Counter(), time.monotonic() + args.seconds
+    counts = collections.Counter()
     endless = cases(args.kind, args.seed, [path.read_text("utf-8") for path in args.more])
-    for text, pars in itertools.takewhile(lambda _: time.monotonic() < end, endless):
-        counts[outcome := _fault(attempt, text, pars)] += 1
-        if outcome.startswith("FAULT") and counts[outcome] == 1:
-            print(outcome, ascii(_shrunk(attempt, text, pars, outcome)), sep="\n  ", flush=True)
+    with contextlib.suppress(KeyboardInterrupt):
+        for text, pars in itertools.takewhile(
+            lambda _: time.process_time() < args.seconds, endless
+        ):
+            counts[outcome := _fault(attempt, text, pars)] += 1
+            if outcome.startswith("FAULT") and counts[outcome] == 1:
+                print(outcome, ascii(_shrunk(attempt, text, pars, outcome)), flush=True)
     print(f"{counts.total()} texts in {time.process_time():.0f} CPU seconds: {dict(counts)}")
     return any(outcome.startswith("FAULT") for outcome in counts)
 
