@@ -45,15 +45,18 @@ class System(Protocol):
     """
 
     @property
-    def time(self) -> float: ...
+    def time(self) -> float:
+        """The time that the particles have reached."""
 
     @property
-    def n_particles(self) -> int: ...
+    def n_particles(self) -> int:
+        """In each group."""
 
     def reset(self) -> None:
         """Go back to the starting time, and draw initial states. The random streams go on."""
 
-    def run_to(self, time: float) -> None: ...
+    def run_to(self, time: float) -> None:
+        """Move every particle on to `time`."""
 
     def get_state(self) -> dict[str, Floats]:
         """A copy of every state."""
@@ -70,9 +73,11 @@ class System(Protocol):
     def reorder(self, index: ArrayLike) -> None:
         """Give slot `i` the state and own parameters of particle `index[i]`. Streams stay put."""
 
-    def get_rng_state(self) -> NDArray[np.uint64]: ...
+    def get_rng_state(self) -> NDArray[np.uint64]:
+        """A copy of the random streams."""
 
-    def set_rng_state(self, state: ArrayLike) -> None: ...
+    def set_rng_state(self, state: ArrayLike) -> None:
+        """Go back to what `get_rng_state` gave."""
 
 
 @runtime_checkable

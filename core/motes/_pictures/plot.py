@@ -104,7 +104,7 @@ def _through_time(result: Predictive, kind: str, variables: Variables, forecast:
     runs = {"fit": run}
     if forecast is not None:
         runs["forecast"] = forecast[[name for name in run.data_vars if name in forecast]]
-    data, calendar = result.likelihood.data, result.likelihood.calendar
+    data, calendar = result.likelihood.data, result.likelihood._calendar
     if calendar and not data.dated:
         series = tuple(replace(one, times=one.times + calendar.origin) for one in data.series)
         data = replace(data, series=series, dated=True)

@@ -25,7 +25,7 @@ class Timeline:
     def __init__(
         self, likelihood: Likelihood, parts: Sequence[Likelihood], per_group: frozenset[str]
     ) -> None:
-        self._calendar = likelihood.calendar
+        self._calendar = likelihood._calendar
         self._groups = tuple(likelihood.groups or ())
         self._streams = likelihood.model.streams
         self._per_group = per_group

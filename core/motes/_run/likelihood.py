@@ -93,7 +93,7 @@ class Likelihood:
         ]
 
     def _check_data(self) -> list[Observed]:
-        model, options, calendar = self.model, self._options, self.calendar
+        model, options, calendar = self.model, self._options, self._calendar
         if self.compare is not None and not callable(self.compare):
             raise ParameterError("compare must be a function of state, observation and pars.")
         if self.compare is None and not model._compares:
@@ -118,14 +118,16 @@ class Likelihood:
 
     @property
     def backend(self) -> str:
+        """The name of the backend in use."""
         return self._options.backend
 
     @property
-    def calendar(self) -> Calendar | None:
+    def _calendar(self) -> Calendar | None:
         return self._options.calendar
 
     @property
     def differentiable(self) -> bool:
+        """Whether `gradient` works."""
         return self.exact
 
     def _only_series(self, what: str) -> SeriesLikelihood:
@@ -153,6 +155,7 @@ class Likelihood:
         return zip(self.groups or [None], self._series, each, strict=True)
 
     def __call__(self, pars: Any = None) -> float:
+        """The log-likelihood. With groups, `pars` is one dict for all, or one for each."""
         if self.groups is None and type(pars) is dict and dict not in map(type, pars.values()):
             return self._series[0].value(pars)
         total = 0.0
@@ -220,6 +223,7 @@ class Likelihood:
 
     @property
     def can_walk(self) -> bool:
+        """Whether `walk` works: one group, filtered in one call of its backend."""
         model, plain = self.model, not self.compare and len(self._series) == 1
         return plain and not self.exact and isinstance(model, Model) and model._fuses(self.backend)
 
@@ -281,6 +285,7 @@ class Likelihood:
         return np.stack([np.concatenate([r.particles.T, r.resampling.T]) for r in each])
 
     def set_rng_state(self, state: Any) -> None:
+        """Go back to what `get_rng_state` gave, so that the same random numbers come again."""
         words = as_words(state, (len(self._series), self.n_particles + 1, 4))
         for series, own in zip(self._series, words, strict=True):
             series.randomness.particles[:], series.randomness.resampling[:] = own[:-1].T, own[-1:].T

@@ -19,8 +19,9 @@ State = Mapping[str, Any]
 
 
 class Parts:
-    """States are by (particle, *axes), and a value without the first axis serves every particle.
+    """Each piece of a model on its own: its start, steps, observations, densities and skeleton.
 
+    States are by (particle, *axes), and a value without the first axis serves every particle.
     For many parameter sets at once, give `PerParticle` values; or give a list of dicts, which
     puts an axis for them first. Each call draws afresh, and the same calls repeat under a seed.
     """

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from motes._data.data import Series
-from motes._data.matching import match_streams
+from motes._data.matching import find_column, match_streams
 from motes._lower.constants import Shape
 from motes._model import AnyModel
 from motes._run.ancestry import Ancestry
@@ -45,13 +45,14 @@ class Observed:
     def streams(self, model: AnyModel, shapes: Mapping[str, Shape] | None) -> dict[str, Floats]:
         key = None if shapes is None else tuple(shapes.items())
         if key not in self._matched:
-            wanted = shapes or {name: self._shape(name) for name in model.streams}
+            wanted = shapes or {name: self._shape(name, model.streams) for name in model.streams}
             self._matched[key] = match_streams(self.series, wanted, model.count_streams)
         return self._matched[key]
 
-    def _shape(self, stream: str) -> Shape:
-        alike = (v for n, v in self.series.values.items() if n.casefold() == stream.casefold())
-        return next(alike, np.empty(0)).shape[1:]
+    def _shape(self, stream: str, streams: Sequence[str]) -> Shape:
+        if not len(self.times):
+            return ()
+        return self.series.values[find_column(self.series, stream, streams)].shape[1:]
 
 
 class SeriesLikelihood:

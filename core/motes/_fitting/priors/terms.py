@@ -111,7 +111,7 @@ def density(scope: Scope, variable: Variable, cells: Cells, right: Node) -> Dens
         if name in _NAMES:
             hint = f"Give its arguments: {name}(...)."
         message = "The right of ~ must be a distribution."
-        raise refuse("unknown-distribution", message, right.place, hint)
+        raise refuse("unknown-function", message, right.place, hint)
     form, given = _match_form(right)
     args = [_argument(scope, right, name, given[name], form.domains[name]) for name in form.args]
     holds = scope.known(form.joint[0](*args))
