@@ -81,7 +81,8 @@ def poisson(words: Words, mean: Floats) -> Floats:
 
     def reaches(k: Floats, i: Which) -> NDArray[np.bool_]:
         lower = special.gammaincc(k + 1, mean[i]) >= u[i]
-        return np.where(u[i] < 0.5, lower, special.gammainc(k + 1, mean[i]) <= 1 - u[i])
+        upper = special.gammainc(k + 1, mean[i]) <= 1 - u[i]
+        return np.asarray(np.where(u[i] < 0.5, lower, upper))
 
     # Far above a large mean, SciPy cuts its series short.
     settled = (mean > _HUGE_VARIANCE) | ((mean > 1e6) & (u > 1 - 1e-5))

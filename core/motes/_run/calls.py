@@ -8,6 +8,8 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent import futures
+from dataclasses import replace
+from time import perf_counter
 
 from motes._lower.builder import Loop, Site, table_cell
 from motes._run.schedule import Grid, step_time
@@ -16,6 +18,7 @@ from motes.errors import MotesError, SimulationError
 from motes.ir import For, If, Program, Statement
 
 _QUICK = 5e6  # statements that native code runs well within a second, however slow each is
+_BRIEF = 0.05  # seconds
 _SOLVER_FAULTS = {
     Fault.STIFF: (
         "The equations are stiff: their fastest process forces steps too short to finish",
@@ -60,14 +63,45 @@ def _heaviest_kernel(program: Program) -> int:
 
 
 def bind(engine: Engine, program: Program, job: Job) -> Callable[[], Failure | None]:
+    """A job that is sure to be brief runs in this thread, since a change of thread takes time."""
     run = engine.bind(job)
     steps = job.segments[:, Column.N_STEPS].sum() + len(job.segments)
-    if job.solver and job.segments[-1, Column.END] > job.segments[0, Column.START]:
-        # The worst case is rare, and a solver's statements are far quicker than draws.
-        steps *= job.solver.max_steps / 20
-    if steps * job.state.shape[1] * _heaviest_kernel(program) < _QUICK:
+    work = steps * job.state.shape[1] * max(_heaviest_kernel(program), 1)
+    if not job.solver or job.segments[-1, Column.END] <= job.segments[0, Column.START]:
+        return run if work < _QUICK else _by_last_time(run, job)
+    # A solver's statements are far quicker than draws.
+    affordable = int(10 * _QUICK / work)
+    if affordable >= job.solver.max_steps:
         return run
-    return functools.partial(_interruptibly, run, job)
+    if not job.initial or affordable < 100:
+        return functools.partial(_interruptibly, run, job)
+    trial = engine.bind(replace(job, solver=replace(job.solver, max_steps=affordable)))
+    n_history = job.solver.n_history
+
+    def briefly_if_possible() -> Failure | None:
+        streams, counts = job.streams.copy(), n_history.copy()
+        failure = trial()
+        if not failure or failure.site not in (Fault.STIFF, Fault.TOO_MANY_STEPS):
+            return failure
+        job.streams[:], n_history[:] = streams, counts
+        return _interruptibly(run, job)
+
+    return briefly_if_possible
+
+
+def _by_last_time(run: Callable[[], Failure | None], job: Job) -> Callable[[], Failure | None]:
+    """A fixed number of steps takes much the same time whenever it runs to its end."""
+    brief = False
+
+    def call() -> Failure | None:
+        nonlocal brief
+        start = perf_counter()
+        failure = run() if brief else _interruptibly(run, job)
+        if not failure and (not job.weighing or job.weighing.terms.sum() > -math.inf):
+            brief = perf_counter() - start < _BRIEF
+        return failure
+
+    return call
 
 
 def _interruptibly(run: Callable[[], Failure | None], job: Job) -> Failure | None:
