@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import functools
 import json
 import os
 import statistics
@@ -14,7 +15,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -143,19 +145,16 @@ def overheads() -> None:
     likelihood = workloads.sir_likelihood(200, backend="c", n_threads=1)
     prior = "beta ~ Uniform(0, 1)\ngamma ~ Uniform(0, 1)"
     options: dict[str, Any] = {"n_chains": 1, "n_workers": 1, "progress": False, "seed": 1}
-    for n_draws in (100, 4000):  # the first run only does the imports
-        with _filter_clock() as inside:
-            total = timed(
-                lambda n=n_draws: motes.fit(
-                    likelihood.replace(), prior=prior, method="pmcmc", n_draws=n, **options
-                )  # type: ignore[misc]
-            )()
+    fit = functools.partial(motes.fit, likelihood, prior=prior, method="pmcmc", **options)
+    fit(n_draws=100, n_warmup=100)  # for the imports
+    with _filter_clock() as inside:
+        total = timed(lambda: fit(n_draws=4000))()
     share = f"{1 - sum(inside) / total:.0%}"
     show("Share of a 200-particle pMCMC run outside the filter", share, "must 25%, aim 10%")
 
 
 @contextlib.contextmanager
-def _filter_clock() -> Any:
+def _filter_clock() -> Iterator[list[float]]:
     """Collects the seconds of each native call."""
     from motes_c._engine import CEngine
 
@@ -208,7 +207,11 @@ def main() -> None:
         against_baseline("c", "C with AVX2", "")
         return
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        os.environ["MOTES_CACHE_DIR"] = folder
+        # New processes start from bytecode, as they do once a package is installed.
+        os.environ.update(
+            MOTES_CACHE_DIR=folder, PYTHONPYCACHEPREFIX=folder, PYTHONDONTWRITEBYTECODE=""
+        )
+        warnings.simplefilter("ignore", motes.MotesWarning)
         subprocess.run(["cc", "-O2", HERE / "baseline.c", "-o", "baseline", "-lm"], check=True)
         workloads.simulate_data()
         for section in asked.only:

@@ -139,7 +139,8 @@ class _CSystem(motes.NumpyModel):
             given = ", ".join(f"{value:.8g}" for value in call.arguments[0 : call.n_arguments])
             error = SimulationError(
                 f"In {role}() of {self.name}, {str(ffi.string(call.refused), 'utf-8')}() was given "
-                f"{given}, which is out of range. This was at time {time:g}, in particle {call.particle}.",
+                f"{given}, which is out of range. "
+                f"This was at time {time:g}, in particle {call.particle}.",
                 code="draw",
             )
             error.time, error.particle = float(time), call.particle

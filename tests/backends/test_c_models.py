@@ -64,3 +64,12 @@ def test_a_model_that_is_compiled_in_pieces_gives_the_same_answers(monkeypatch):
     few = {name: values[:8] for name, values in CASES.items()}
     ours, reference = on_both(lambda **run: motes.likelihood(model, few, n_particles=20, **run)({}))
     assert ours == pytest.approx(reference, rel=1e-12)
+
+
+def test_a_solution_that_takes_very_many_steps_is_still_found():
+    model = motes.parse(
+        "initial(x) <- 1\ninitial(y) <- 0\nderiv(x) <- 300 * y\nderiv(y) <- -300 * x"
+    )
+    times = np.concatenate([np.linspace(0.001, 1, 2000), [100]])
+    found = motes.simulate(model, {}, times, backend="c", rtol=1e-10, atol=1e-10, max_steps=10**7)
+    np.testing.assert_allclose(found["x"][0], np.cos(300 * times), atol=1e-5)

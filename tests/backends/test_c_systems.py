@@ -17,7 +17,9 @@ MOTES_DEFAULTS(.gamma = 0.8, .start = {1, 2});
 MOTES_ZERO_EVERY(.moves = 2);
 MOTES_STREAMS(y);
 
-static double log_normal(double z, double sd) { return -z * z / (2 * sd * sd) - log(sd * sqrt(2 * M_PI)); }
+static double log_normal(double z, double sd) {
+  return -z * z / (2 * sd * sd) - log(sd * sqrt(2 * M_PI));
+}
 
 void initial(State *s, const Parameters *p, double time, Random *rng) { s->x = p->start[1]; }
 

@@ -9,7 +9,7 @@
 #include "random.h"
 #include "weights.h"
 
-#define FEW_PARTICLES 100000 /* up to which a copy of the streams is worth its memory */
+#define FEW_PARTICLES 65536  /* up to which a copy of the streams is worth its memory */
 #define REBALANCE 16         /* reports between two sharings-out of the particles */
 
 typedef struct {
