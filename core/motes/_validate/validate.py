@@ -98,7 +98,7 @@ def _check_likelihood(
     findings: Findings,
 ) -> None:
     expected = reference.run(pars, states=False)
-    calendar = reference.calendar
+    calendar = reference._calendar
     times = calendar.to_times(expected.times) if calendar else expected.times
     for backend in backends:
         with findings.blaming(backend, _LIKELIHOOD):
