@@ -113,6 +113,7 @@ def test_other_cells_can_settle_a_number(read, text, expected):
         ("time,y\n#####,3\n2,5\n", ["row 2", "#####"]),
         ("time,y\n1,3\nInf,5\n", ["row 3", "finite"]),
         ("time,y\n1,3\n2,1e999\n", ["row 3", "1e999"]),
+        ("a,1,3\ngroup,time,y\nz,2,5\n", ["row 1", "above the header"]),
         ("1,3\ntime,y\n2,5\n", ["row 1", "above the header"]),
         ("time,y\n\n1,3\n2,5\n1,3\n", ["row 5", "repeated from row 3"]),
         ("time;y\n1;2,5\n2;3.5\n", ["row 3", "row 2", "decimal"]),

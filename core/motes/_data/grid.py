@@ -57,7 +57,8 @@ def find_header(rows: Sequence[Row], options: Options) -> int | None:
 
 def _check_title(above: Sequence[Row], header: Row, source: str) -> None:
     for row in above:
-        if len(row.filled) > 1 and _count_values(row) == len(row.filled):
+        values = _count_values(row)
+        if values > 1 and len(row.filled) in (values, len(header.filled)):
             raise DataError(
                 f"{source}, row {row.number}: there are values above the header in row "
                 f"{header.number}.",
