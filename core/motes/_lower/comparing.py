@@ -7,15 +7,17 @@ from collections.abc import Callable
 
 from motes._language.graph import in_order, nodes_of
 from motes._language.syntax import Call, is_call
-from motes._lower.algebra import NAN, as_number, equal, select
-from motes._lower.drawing import arguments, draw
+from motes._lower.algebra import NAN, as_number, equal, exp, select
+from motes._lower.distributions import find_form
+from motes._lower.drawing import draw
 from motes._lower.frame import Frame
 from motes._lower.indexing import each_target
 from motes._lower.lowering import Lowered, Lowering
 from motes._lower.missing import present
 from motes._lower.scope import Cell, Scope
 from motes._lower.splitting import draw_split, each_split, is_split, split_density
-from motes.ir import Expr, Kernel, Load
+from motes.ir import Expr, Kernel, Load, Op, children
+from motes.ir.walk import with_children
 
 Score = Callable[[str, Cell, Expr, Expr, Expr], None]
 """Takes a stream, a cell of it, whether its term counts, its log density, and its mean."""
@@ -38,9 +40,28 @@ def _score_lines(frame: Frame, score: Score) -> None:
             if call.function == "LogDensity":
                 score(line.name, visit.cell, scope.guard, as_number(scope.value(call.args[0])), NAN)
             else:
-                form, args = arguments(scope, call)
-                mean = form.mean(*args) if form.mean else args[0]
-                score(line.name, visit.cell, scope.guard, form.log_density(datum, *args), mean)
+                score(line.name, visit.cell, scope.guard, *_density_and_mean(scope, call, datum))
+
+
+def _density_and_mean(scope: Scope, call: Call, datum: Expr) -> tuple[Expr, Expr]:
+    """The density sees an argument `exp(x)` as it is, so that it can take its log for nothing."""
+    form, bind = find_form(call.function, call.keywords), scope.builder.bind
+    seen, done = [], dict[Expr, Expr]()
+    for node, name in zip(call.args, form.args, strict=True):
+        value = as_number(scope.value(node))
+        if isinstance(value, Op) and value.name == "exp" and value.varies:
+            seen.append(value := exp(bind(value.args[0])))
+            done[value] = bind(value, name)
+        else:
+            seen.append(bind(value, name))
+
+    def bound(node: Expr) -> Expr:
+        if node not in done:
+            done[node] = with_children(node, [bound(child) for child in children(node)])
+        return done[node]
+
+    mean = form.mean(*seen) if form.mean else seen[0]
+    return bound(form.log_density(datum, *seen)), bound(mean)
 
 
 def compare_kernel(lowering: Lowering) -> Kernel:

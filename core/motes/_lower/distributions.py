@@ -48,13 +48,14 @@ class Domain:
         above = x > self.low if self.open_low else x >= self.low - self.slack
         return above & (x < self.high if self.open_high else x <= self.high + self.slack)
 
-    def settle(self, x: Expr) -> Expr:
+    def settle(self, x: Expr, *, drawn: bool = False) -> Expr:
         """A valid value, moved onto the edge if rounding took it over."""
         if not self.slack or (getattr(x, "name", None) == "exp" and self.high == INF):
             return x
         if self.high == 1:
             x = select(x > 1, 1, x)
-        return select(x >= self.low, x, self.low)
+        # The strict test is one instruction, but would lose a gradient on the edge.
+        return select(x > self.low if drawn else x >= self.low, x, self.low)
 
 
 REAL = Domain("finite")
@@ -99,7 +100,7 @@ class Distribution:
     def settle(self, args: Sequence[Expr], *, whole: bool = False) -> list[Expr]:
         """Valid arguments, moved onto their edges; with `whole`, counts are rounded too."""
         pairs = zip(self.domains.values(), args, strict=True)
-        return [d.settle(rounded(x) if whole and d.whole else x) for d, x in pairs]
+        return [d.settle(rounded(x) if whole and d.whole else x, drawn=whole) for d, x in pairs]
 
     def log_density(self, x: Expr, *args: Expr) -> Expr:
         """-inf outside the support, and NaN for arguments that are not valid."""
