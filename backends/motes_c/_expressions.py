@@ -25,6 +25,13 @@ def _is_square(expr: ir.Op) -> bool:
     return expr.name == "pow" and expr.args[1] == ir.Const(2.0)
 
 
+def _extreme(test: ir.Expr, yes: ir.Expr, no: ir.Expr) -> str | None:
+    """The one instruction that makes this choice, if there is one."""
+    if not isinstance(test, ir.Op) or test.name != "lt":
+        return None
+    return "lesser" if test.args == (yes, no) else "greater" if test.args == (no, yes) else None
+
+
 def is_call(expr: ir.Expr) -> bool:
     """Whether the top of `expr` is a function call, and not a few instructions."""
     if isinstance(expr, ir.Op):
@@ -137,6 +144,8 @@ class Printer:
             return f"({'-' if name == 'neg' else '~' if lanes else '!'}{self.text(args[0])})"
         if name == "select" and not self.is_vector(args[0]):
             return f"({self.text(args[0])} ? {operand(args[1])} : {operand(args[2])})"
+        if name == "select" and (extreme := _extreme(*args)):
+            return f"{extreme}({bare(operand(args[1]))}, {bare(operand(args[2]))})"
         if _is_square(expr):
             return f"{'lanes' if lanes else 'motes'}_square({bare(self.text(args[0]))})"
         if name in _CHEAP:
