@@ -43,7 +43,7 @@ REPORTS = {"north": "2D", "coast": "1D", "hills": "3D"}
 def simulated_reports(model):
     """A table for each region."""
     tables = {}
-    for seed, region in enumerate(POPULATION):
+    for seed, region in enumerate(POPULATION, 30):
         pars = {"beta": TRUE_BETA[region], "gamma": 0.2, "N": POPULATION[region]}
         dates = pd.date_range("2024-01-04", "2024-02-05", freq=REPORTS[region])
         run = motes.simulate(model, pars, dates, t0=START, dt=0.5, observe=True, seed=seed)
@@ -55,7 +55,7 @@ def main(quick):
     model = motes.parse(MODEL, name="regions")
     data = simulated_reports(model)
     likelihood = motes.likelihood(model, data, t0=START, dt=0.5, n_particles=100)
-    size = {"n_draws": 30, "n_warmup": 60, "n_chains": 2} if quick else {"n_draws": 2000}
+    size = {"n_draws": 30, "n_warmup": 60, "n_chains": 2} if quick else {}
 
     with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
         fit = motes.fit(

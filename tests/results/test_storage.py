@@ -69,6 +69,23 @@ def test_the_file_has_the_groups_that_arviz_expects(results, saved):
         assert tree["observed_data"].to_dataset().equals(results["fit"].likelihood.data.to_xarray())
 
 
+@pytest.mark.filterwarnings("ignore::motes.MotesWarning")
+def test_files_of_format_1_still_load_forecast_and_extend():
+    kinds = ("fit", "estimate", "profile")
+    fit, best, profile = (motes.load_fit(KEPT / f"{kind}-1.nc") for kind in kinds)
+    for kind, group, dataset in [
+        ("fit", "posterior", fit.posterior),
+        ("estimate", "trace", best.trace),
+        ("profile", "points", profile.points),
+    ]:
+        with xr.open_dataset(KEPT / f"{kind}-1.nc", group=group, engine="h5netcdf") as stored:
+            assert stored.equals(dataset)
+    np.testing.assert_array_equal(fit.likelihood.data.series[0].values["y"], SERIES["y"])
+    assert np.isfinite(fit.forecast(AHEAD, n_draws=2)["y"].sel(group="west")).all()
+    assert best.forecast(AHEAD, n_draws=5)["drift"].std() > 0
+    assert fit.extend(1, n_workers=1, progress=False).posterior.sizes["draw"] == 41
+
+
 def test_any_name_and_any_number_survive(tmp_path):
     model = motes.parse(
         "initial(.x) <- 0\nupdate(.x) <- Normal(.x + chain + β + .a, 1)\n"

@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 Item = TypeVar("Item")
+_dates: Any = dates  # which has no annotations
 
 MOST_PANELS = 24
 GREY = "#8a8f98"
@@ -78,9 +79,12 @@ def grid(figure: Figure, count: int) -> list[Axes]:
 def time_axis(axes: Axes, times: Any) -> None:
     if np.issubdtype(np.asarray(times).dtype, np.datetime64):
         wide = axes.get_subplotspec().get_gridspec().ncols == 1  # type: ignore[union-attr]
-        locator = dates.AutoDateLocator(minticks=3 if wide else 2, maxticks=9 if wide else 5)  # type: ignore[no-untyped-call]
+        # Round days of the month crowd together where one month meets the next.
+        days = np.ptp(axes.get_xlim())
+        counts = (3, 9) if wide else (2, 5)
+        locator = _dates.AutoDateLocator(None, *counts, interval_multiples=not 5 < days < 100)
         axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, **_DATES))  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_formatter(_dates.ConciseDateFormatter(locator, **_DATES))
     else:
         axes.set_xlabel("time")
 
@@ -96,7 +100,7 @@ def legend(figure: Figure, entries: Mapping[str, Any]) -> None:
         list(entries.values()),
         ["label"] * len(entries),
         loc="outside upper right",
-        ncols=min(len(entries), 7 if sum(map(len, entries)) < 50 else 3),
+        ncols=min(len(entries), 7 if sum(map(len, entries)) < 6.5 * figure.get_figwidth() else 3),
     )
     for text, label in zip(made.get_texts(), entries, strict=True):
         text.set_text(plain(label))

@@ -97,7 +97,7 @@ def _verdict(result: Result) -> Iterator[Markup]:
     if not result.warnings:
         text, summary = "No check found a reason for doubt.", result.summary()
         if "r_hat" in summary and summary["r_hat"].notna().any():
-            ess = summary[["ess_bulk", "ess_tail"]].min(axis=None)
+            ess = np.nanmin(summary[["ess_bulk", "ess_tail"]].to_numpy(float))
             text += (
                 f" The chains agree: R-hat is at most {summary['r_hat'].max():.3f}, where above "
                 f"{MAX_RHAT} would be poor. They are worth at least {ess:.0f} independent draws "

@@ -72,6 +72,7 @@ class Fit(Predictive):
 
     @property
     def warmup_stats(self) -> xr.Dataset:
+        """What the sampler recorded during warm-up."""
         return labelled(self._warmup_stats, dict.fromkeys(_AXES))
 
     def summary(self, *, quantiles: Sequence[float] = (0.025, 0.5, 0.975)) -> pd.DataFrame:

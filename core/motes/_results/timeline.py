@@ -126,7 +126,8 @@ class Timeline:
             for scenario, group in np.ndindex(array.shape[:2]):
                 if (values := runs[scenario][group].get(name)) is not None:
                     columns = np.searchsorted(every, times[group])
-                    array[scenario, group][:, columns, *map(slice, values.shape[2:])] = values
+                    cells: Any = (slice(None), columns, *map(slice, values.shape[2:]))
+                    array[scenario, group][cells] = values
             arrays[name] = array[lead]
         axes = {axis: labels for axis, labels in axes.items() if labels}
         axes |= {"draw": None, "time": self._calendar.to_dates(every) if self._calendar else every}
