@@ -29,7 +29,7 @@ class NumpyBackend:
         if program.included_c:
             message = "This model includes C, which only the C backend can run."
             raise motes.BackendError(message, hint='Use backend="c".')
-        return NumpyEngine(program, self.source(program))
+        return NumpyEngine(program)
 
 
 @motes.hookimpl

@@ -12,9 +12,12 @@ import numpy as np
 
 from motes.backend import Column, Failure, Fault, Job
 from motes.backend.dopri import DormandPrince, SolverFault, dense_value
-from motes.backend.job import Floats
-from motes.backend.streams import next_words
+from motes.backend.job import Floats, Ints, Words
+from motes.backend.streams import word_block
 from motes.ir import OPERATIONS, Program
+from motes_numpy.source import program_source
+
+_FEW_PARTICLES = 300
 
 
 class _Stopped(Exception):
@@ -22,10 +25,20 @@ class _Stopped(Exception):
         self.failure = failure
 
 
-def _failure(site: int, holds: Any, *values: Any) -> _Stopped:
-    particle = int(np.argmin(holds))
-    shown = (float(value[particle] if np.ndim(value) else value) for value in values)
-    return _Stopped(Failure(site, particle, values=tuple(shown)))
+def _failure(run: _Run, site: int, *arrays: Any) -> _Stopped:
+    """The first particle, and then its first cell, at which the first of `arrays` is false."""
+    holds, *values = (x.T.ravel() for x in np.broadcast_arrays(*arrays, np.empty(run.shape))[:-1])
+    first = int(np.argmin(holds))
+    particle = first * math.prod(run.shape) // len(holds)
+    return _Stopped(Failure(site, particle, values=tuple(float(x[first]) for x in values)))
+
+
+def _draw(primitive: str, words: Any, *args: Any) -> Any:
+    from motes_numpy.draws import PRIMITIVES  # brings in SciPy, which is slow to import
+
+    shape = np.shape(words)
+    flat = (np.ravel(arg + np.zeros(shape)) for arg in args)
+    return PRIMITIVES[primitive](np.ravel(words), *flat).reshape(shape)[()]
 
 
 _VOCABULARY: dict[str, Any] = {
@@ -36,15 +49,26 @@ _VOCABULARY: dict[str, Any] = {
     "search": lambda knots, x: np.float64(1) * np.searchsorted(knots, x, side="right"),
     "everywhere": lambda holds: holds.all() if isinstance(holds, np.ndarray) else holds,
     "failure": _failure,
+    "draw": _draw,
 }
 
 
 class NumpyEngine:
     can_filter = False
 
-    def __init__(self, program: Program, source: str) -> None:
-        self.program, self.kernels = program, dict(_VOCABULARY)
-        exec(compile(source, "<motes>", "exec"), self.kernels)
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self._kernels: dict[bool, dict[str, Any]] = {}
+
+    def kernels(self, *, across_cells: bool) -> dict[str, Any]:
+        if across_cells not in self._kernels:
+            source, kernels = (
+                program_source(self.program, across_cells=across_cells),
+                {**_VOCABULARY},
+            )
+            exec(compile(source, "<motes>", "exec"), kernels)
+            self._kernels[across_cells] = kernels
+        return self._kernels[across_cells]
 
     def bind(self, job: Job) -> Callable[[], Failure | None]:
         return functools.partial(self._run, job)
@@ -73,13 +97,18 @@ class _Run:
         self._streams = job.streams if self.shape else job.streams[:, which : which + 1]
         self._segment, self._clock = -1, 0.0
         self._n = engine.program.n_integrated
+        self._kernels = engine.kernels(across_cells=math.prod(self.shape) <= _FEW_PARTICLES)
 
-    def draw(self, primitive: str, *args: Any) -> Any:
-        from motes_numpy.draws import PRIMITIVES  # brings in SciPy, which is slow to import
+    def words(self, count: int) -> Words:
+        """The next words of each particle's stream."""
+        return word_block(self._streams, count).reshape(count, *self.shape)
 
-        words = next_words(self._streams)
-        values = PRIMITIVES[primitive](words, *(arg + np.zeros(words.shape) for arg in args))
-        return values if self.shape else values[0]
+    def axis(self, start: int, stop: int, depth: int) -> Ints:
+        """A loop's counter, along an axis ahead of those of the outer loops and the particles."""
+        return np.arange(start, stop).reshape(-1, *[1] * (depth + len(self.shape)))
+
+    def rows(self, cells: Ints) -> Ints:
+        return cells[..., 0] if self.shape else cells
 
     def recall(self, time: float) -> Floats:
         assert self._job.solver
@@ -108,7 +137,7 @@ class _Run:
             raise _Stopped(Failure(Fault.STOPPED))
         result = np.empty((self._engine.program.kernels[kernel].n_results, *self.shape))
         segment, data = job.segments[max(self._segment, 0)], job.data[report] if report >= 0 else ()
-        run = self._engine.kernels[kernel]
+        run = self._kernels[kernel]
         run(self, job.shared, self._state, segment, data, result, np.float64(clock))
         return result
 

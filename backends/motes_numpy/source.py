@@ -1,14 +1,22 @@
-"""A program as Python text. What varies is an array over particles, and the rest are scalars."""
+"""A program as Python text. What varies is an array over particles, and the rest are scalars.
+
+With few particles that leaves NumPy little to do in each call. So `across_cells` also turns loops
+into further axes, ahead of the particles, by making their counters arrays.
+"""
 
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 from motes import ir
+from motes_numpy import loops
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "lt": "<", "le": "<=", "eq": "=="}
 _INFIX |= {"ne": "!=", "and": "&", "or": "|"}
+_WORTH_AN_AXIS = 24  # statements; a draw costs more than that on its own
 
 
 def _is_scalar(var: ir.Var) -> bool:
@@ -19,86 +27,110 @@ def _array(var: ir.Var) -> str:
     return var.name if var.space == "local" else var.space
 
 
-def _position(cell: ir.Load) -> str:
-    at = cell.at + cell.var.start
-    if cell.shift is None:
-        return str(at)
-    position = f"{at} + whole({_text(cell.shift)})"
-    return f"{position}, *particles" if cell.var.varies and cell.shift.varies else position
+@dataclass(frozen=True)
+class _Writer:
+    uses: Counter[ir.Var] | None  # None to keep every loop
+    indent: str = "    "
+    axes: tuple[str, ...] = ()  # the counters that are arrays
 
+    def cell(self, cell: ir.Load) -> str:
+        if _is_scalar(cell.var):
+            return cell.var.name
+        position = str(cell.at + cell.var.start)
+        if cell.shift:
+            position += f" + whole({self.text(cell.shift)})"
+            if cell.var.varies and (cell.shift.varies or self.axes):
+                position += ", *particles"
+        elif cell.var.varies and any(counter in self.axes for counter, _ in cell.at.terms):
+            position = f"run.rows({position})"
+        return f"{_array(cell.var)}[{position}]"
 
-def _cell(cell: ir.Load) -> str:
-    return cell.var.name if _is_scalar(cell.var) else f"{_array(cell.var)}[{_position(cell)}]"
+    def listed(self, exprs: Iterable[ir.Expr], *first: object) -> str:
+        return ", ".join([*map(str, first), *map(self.text, exprs)])
 
+    def text(self, expr: ir.Expr) -> str:
+        match expr:
+            case ir.Const(value):
+                return repr(value) if math.isfinite(value) else f"real('{value}')"
+            case ir.Count(value):
+                return f"real({value})"
+            case ir.Clock():
+                return "clock"
+            case ir.Load():
+                return self.cell(expr)
+            case ir.Search(knots, value):
+                cells = f"{_array(knots)}[{knots.start}:{knots.start + knots.size}]"
+                return f"search({cells}, {self.text(value)})"
+            case ir.Op(name, (left, right)) if name in _INFIX:
+                return f"({self.text(left)} {_INFIX[name]} {self.text(right)})"
+            case ir.Op("neg", (operand,)):
+                return f"(-{self.text(operand)})"
+            case ir.Op("select", (condition, *branches)):
+                test, (if_true, if_false) = self.text(condition), map(self.number, branches)
+                if condition.varies or self.axes:
+                    return f"op_select({test}, {if_true}, {if_false})"
+                return f"({if_true} if {test} else {if_false})"
+            case ir.Op(name, args):
+                return f"op_{name}({self.listed(args)})"
+            case ir.External(name, args):
+                return f"external_{name}({self.listed(args)})"
+        raise AssertionError(expr)
 
-def _listed(exprs: Iterable[ir.Expr]) -> str:
-    return ", ".join(map(_text, exprs))
+    def number(self, expr: ir.Expr) -> str:
+        """As a NumPy value, which unlike a float may be divided by zero."""
+        finite = isinstance(expr, ir.Const) and math.isfinite(expr.value)
+        return f"real({self.text(expr)})" if finite else self.text(expr)
 
+    def block(self, body: Iterable[ir.Statement], word: ir.Affine) -> Iterator[str]:
+        """Along an axis, the words for all turns are taken first, and `word` is the next to use."""
+        for statement in body:
+            if isinstance(statement, ir.For):
+                yield from self.loop(statement, word)
+            elif isinstance(statement, ir.If):
+                yield f"{self.indent}if {self.text(statement.condition)}:"
+                yield from replace(self, indent=self.indent + "    ").block(statement.body, word)
+            else:
+                note = f"  # line {statement.line}" if statement.line else ""
+                yield f"{self.indent}{self.simple(statement, word)}{note}"
+            word += loops.count([statement], ir.Draw) if self.axes else 0
 
-def _text(expr: ir.Expr) -> str:
-    match expr:
-        case ir.Const(value):
-            return repr(value) if math.isfinite(value) else f"real('{value}')"
-        case ir.Count(value):
-            return f"real({value})"
-        case ir.Clock():
-            return "clock"
-        case ir.Load():
-            return _cell(expr)
-        case ir.Search(knots, value):
-            cells = f"{_array(knots)}[{knots.start}:{knots.start + knots.size}]"
-            return f"search({cells}, {_text(value)})"
-        case ir.Op(name, (left, right)) if name in _INFIX:
-            return f"({_text(left)} {_INFIX[name]} {_text(right)})"
-        case ir.Op("neg", (operand,)):
-            return f"(-{_text(operand)})"
-        case ir.Op("select", (condition, if_true, if_false)) if not condition.varies:
-            return f"({_number(if_true)} if {_text(condition)} else {_number(if_false)})"
-        case ir.Op("select", (condition, if_true, if_false)):
-            return f"op_select({_text(condition)}, {_number(if_true)}, {_number(if_false)})"
-        case ir.Op(name, args):
-            return f"op_{name}({_listed(args)})"
-        case ir.External(name, args):
-            return f"external_{name}({_listed(args)})"
-    raise AssertionError(expr)
-
-
-def _number(expr: ir.Expr) -> str:
-    """As a NumPy value, which unlike a float may be divided by zero."""
-    return (
-        f"real({expr.value!r})"
-        if isinstance(expr, ir.Const) and math.isfinite(expr.value)
-        else _text(expr)
-    )
-
-
-def _lines(body: Iterable[ir.Statement], indent: str) -> Iterator[str]:
-    for statement in body:
+    def simple(self, statement: ir.Statement, word: ir.Affine) -> str:
         match statement:
-            case ir.For(counter, start, stop, inner, backward):
-                turns = f"range({start}, {stop})"
-                yield f"{indent}for {counter} in {f'reversed({turns})' if backward else turns}:"
-                yield from _lines(inner, indent + "    ")
-                continue
-            case ir.If(condition, inner):
-                yield f"{indent}if {_text(condition)}:"
-                yield from _lines(inner, indent + "    ")
-                continue
             case ir.Store(cell, value):
                 # A row of an array is a view of it, and the plus sign makes a copy.
                 view = isinstance(value, ir.Load) or getattr(value, "name", "") == "select"
-                text = f"{_cell(cell)} = {'+' * (view and _is_scalar(cell.var))}{_number(value)}"
+                sign = "+" if view and _is_scalar(cell.var) else ""
+                return f"{self.cell(cell)} = {sign}{self.number(value)}"
             case ir.Draw(var, primitive, args):
-                text = f"{var.name} = run.draw({', '.join([repr(primitive), *map(_text, args)])})"
+                words = f"words[run.rows({word})]" if self.axes else "run.words(1)[0]"
+                return f"{var.name} = draw({self.listed(args, repr(primitive), words)})"
             case ir.Check(condition, site, values):
-                shown = ", ".join([str(site), "holds", *map(_text, values)])
-                text = f"if not everywhere(holds := {_text(condition)}): raise failure({shown})"
-            case ir.Recall(var, time):
-                text = f"{var.name} = run.recall({_text(time)}){'[0]' * _is_scalar(var)}"
-        yield f"{indent}{text}" + (f"  # line {statement.line}" if statement.line else "")
+                failure = f"failure({self.listed(values, 'run', site, 'holds')})"
+                return f"if not everywhere(holds := {self.text(condition)}): raise {failure}"
+        assert isinstance(statement, ir.Recall)
+        recalled = f"run.recall({self.text(statement.time)})"
+        return f"{statement.var.name} = {recalled}{'[0]' * _is_scalar(statement.var)}"
+
+    def loop(self, loop: ir.For, word: ir.Affine) -> Iterator[str]:
+        n_words, each = loops.count([loop], ir.Draw), loops.count(loop.body, ir.Draw)
+        order = f"range({loop.start}, {loop.stop})"
+        turn = ir.Affine(0, ((loop.counter, 1),)) + loop.start * -1
+        if loop.backward:
+            order, turn = f"reversed({order})", turn * -1 + ((loops.turns(loop) or 0) - 1)
+        worthwhile = self.axes or n_words or loops.count([loop], object) >= _WORTH_AN_AXIS
+        if self.uses is not None and worthwhile and loops.is_independent(loop, self.uses):
+            if n_words and not self.axes:
+                yield f"{self.indent}words = run.words({n_words})"
+            axis = f"run.axis({loop.start}, {loop.stop}, {len(self.axes)})"
+            yield f"{self.indent}{loop.counter} = {axis}"
+            inner = replace(self, axes=(*self.axes, loop.counter))
+        else:
+            yield f"{self.indent}for {loop.counter} in {order}:"
+            inner = replace(self, indent=self.indent + "    ")
+        yield from inner.block(loop.body, word + turn * each if inner.axes else word)
 
 
-def program_source(program: ir.Program) -> str:
+def program_source(program: ir.Program, *, across_cells: bool = False) -> str:
     lines = []
     for name, kernel in program.kernels.items():
         lines += [
@@ -109,5 +141,6 @@ def program_source(program: ir.Program) -> str:
             if not _is_scalar(var):
                 shape = f"({var.size}, *run.shape)" if var.varies else var.size
                 lines.append(f"    {var.name} = empty({shape})")
-        lines += [*_lines(kernel.body, "    "), "", ""]
+        uses = Counter(cell.var for cell in loops.accesses(kernel.body)) if across_cells else None
+        lines += [*_Writer(uses).block(kernel.body, ir.Affine()), "", ""]
     return "\n".join(lines[:-1])

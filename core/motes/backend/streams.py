@@ -33,9 +33,7 @@ def to_uniform(words: Words) -> Floats:
 def next_words(streams: Words) -> Words:
     """One word from each of the (4, n) streams, which move on in place."""
     a, b, c, d = streams
-    scaled = b * 5
-    words: Words = ((scaled << 7) | (scaled >> 57)) * 9
-    shifted = b << 17
+    words, shifted = _scrambled(b), b << 17
     c ^= a
     d ^= b
     b ^= c
@@ -43,6 +41,27 @@ def next_words(streams: Words) -> Words:
     c ^= shifted
     d[:] = (d << 45) | (d >> 19)
     return words
+
+
+def word_block(streams: Words, count: int) -> Words:
+    """The next `count` words of each stream, by (word, stream)."""
+    if streams.shape[1] > 8:
+        return np.array([next_words(streams) for _ in range(count)])
+    # For a few streams, Python's own integers are several times quicker than arrays.
+    block, mask = np.empty((count, streams.shape[1]), dtype=np.uint64), 2**64 - 1
+    for column, (a, b, c, d) in enumerate(streams.T.tolist()):
+        seen = []
+        for _ in range(count):
+            seen.append(b)
+            a, b, c, d = a ^ b ^ d, a ^ b ^ c, a ^ c ^ (b << 17 & mask), b ^ d
+            d = d << 45 & mask | d >> 19
+        block[:, column], streams[:, column] = seen, (a, b, c, d)
+    return _scrambled(block)
+
+
+def _scrambled(second: Words) -> Words:
+    scaled = second * 5
+    return ((scaled << 7) | (scaled >> 57)) * 9
 
 
 def make_streams(seed: int, count: int, *, chain: int = 0, first: int = 0) -> Words:
