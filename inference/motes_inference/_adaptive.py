@@ -22,6 +22,8 @@ from motes_inference._laplace import square_root
 
 _LONGEST_HISTORY = 2000
 _TRAVEL = 0.3  # the share of warm-up in which the chain may still be far from the posterior
+# A chain that reaches a tail that the jumps do not cover stays there, so some jumps are wider.
+_WIDE_SHARE, _WIDENING = 0.08, 2.5
 _FREE_MOVES = 3  # in each step, of the cells that only the prior reads
 
 
@@ -75,8 +77,8 @@ def _proposal(mean: Floats, covariance: Floats) -> Proposal:
 
 def sweep(chain: Chain, target: Target, walk: Walk) -> float:
     """Move each block, and give the mean chance of acceptance. `target` may be a variant."""
-    blocks, chances = target.space.blocks, []
-    for position, block in enumerate(blocks):
+    chances = []
+    for position, block in enumerate(target.space.blocks):
         for _ in range(_FREE_MOVES if block.groups == () else 1):
             chances.append(_move(chain, target, walk, position))
     if chain.warming_up:
@@ -86,50 +88,60 @@ def sweep(chain: Chain, target: Target, walk: Walk) -> float:
 
 def accept(rng: np.random.Generator, log_ratio: float) -> tuple[float, bool]:
     """The chance of accepting a proposal, and whether it was."""
-    chance = 1.0 if log_ratio >= 0 else math.exp(log_ratio)
+    chance = 1.0 if log_ratio >= 0 else math.exp(log_ratio) if log_ratio < 0 else 0.0
     return chance, rng.random() < chance
 
 
 def _move(chain: Chain, target: Target, walk: Walk, position: int) -> float:
-    blocks, proposal, rng, point = (
-        target.space.blocks,
-        walk.proposals[position],
-        chain.rng,
-        walk.point,
-    )
-    block, size = blocks[position], len(proposal.mean)
-    stride = rng.standard_normal(size)
-    jump = rng.random() < proposal.jump_share
-    correction = 0.0
-    if jump:
-        own = point.x[block.cells] - proposal.mean
+    blocks, point, rng = target.space.blocks, walk.point, chain.rng
+    proposal, block = walk.proposals[position], blocks[position]
+    stride, correction = rng.standard_normal(len(block.cells)), 0.0
+    if jump := rng.random() < proposal.jump_share:
+        own = (point.x[block.cells] if walk.slopes else point.x) - proposal.mean
         if position:
-            own -= walk.slopes[position - 1] @ point.x[blocks[0].cells]
-        here, freedom = proposal.whiten @ own, 4 + size
-        stride *= math.sqrt(freedom / rng.chisquare(freedom))
-        correction = (
-            (freedom + size) / 2 * math.log((freedom + stride @ stride) / (freedom + here @ here))
-        )
-        stride -= here
+            own -= walk.slopes[position - 1].dot(point.x[blocks[0].cells])
+        stride, correction = _jump(rng, stride, proposal.whiten.dot(own))
     else:
-        stride *= proposal.scale * 2.38 / math.sqrt(size)
-    x, shift = point.x.copy(), proposal.factor @ stride
-    x[block.cells] += shift
-    if not position:
-        for other, slope in zip(blocks[1:], walk.slopes, strict=True):
-            x[other.cells] += slope @ shift
+        stride *= proposal.scale * 2.38 / math.sqrt(len(stride))
+    shift = proposal.factor.dot(stride)
+    x = _shifted(blocks, walk, position, shift) if walk.slopes else point.x + shift
     found = target.move(point, x, block)
     chance, accepted = accept(rng, found.log_density - point.log_density + correction)
     if accepted:
         walk.point = found
         walk.stalled = walk.stalled if position else 0
     if chain.warming_up:
-        proposal.gains[jump] += chance * min(float(stride @ stride) / size, 4.0)
+        proposal.gains[jump] += chance * min(float(stride.dot(stride)) / len(stride), 4.0)
         proposal.tries[jump] += 1
         if not jump:
             gain = max(0.1, 1 / math.sqrt(proposal.tries[0]))
             proposal.scale *= math.exp(gain * (chance - _best_acceptance(chain, walk, block)))
     return chance
+
+
+def _shifted(blocks: tuple[Block, ...], walk: Walk, position: int, shift: Floats) -> Floats:
+    x = walk.point.x.copy()
+    x[blocks[position].cells] += shift
+    if not position:
+        for other, slope in zip(blocks[1:], walk.slopes, strict=True):
+            x[other.cells] += slope.dot(shift)
+    return x
+
+
+def _jump(rng: np.random.Generator, normal: Floats, here: Floats) -> tuple[Floats, float]:
+    """The stride to a draw from a t distribution or a wider one, and its Hastings correction."""
+    size = len(here)
+    freedom, power = 4 + size, -2 - size
+    widening = _WIDENING if rng.random() < _WIDE_SHARE else 1.0
+    there = normal * (widening * math.sqrt(freedom / rng.chisquare(freedom)))
+    wide_odds = math.log(_WIDE_SHARE / (1 - _WIDE_SHARE)) - size * math.log(_WIDENING)
+    densities = []
+    for place in (here, there):
+        square = float(place.dot(place)) / freedom
+        usual = power * math.log1p(square)
+        wide = power * math.log1p(square / _WIDENING**2) + wide_odds
+        densities.append(max(usual, wide) + math.log1p(math.exp(-abs(usual - wide))))
+    return there - here, densities[0] - densities[1]
 
 
 def _best_acceptance(chain: Chain, walk: Walk, block: Block) -> float:
@@ -193,11 +205,19 @@ def _refit_block(proposal: Proposal, rows: Floats) -> None:
     factor = carried * proposal.factor
     if effective:
         white = (rows - proposal.mean) @ proposal.whiten.T / carried
+        # With few cells, too narrow a proposal costs far more than too wide a one.
+        proof = min(size / 12, 1.0)
         shift, excess = white.mean(axis=0), np.atleast_2d(np.cov(white.T)) - np.eye(size)
-        proposal.mean = proposal.mean + _beyond_chance(shift, size / effective) * factor @ shift
-        trust = _beyond_chance(excess, size * (size + 1) / effective)
-        trust = min(trust, effective / (effective + size))
-        factor = factor @ square_root(np.eye(size) + trust * excess)
+        proposal.mean = (
+            proposal.mean + _beyond_chance(shift, proof * size / effective) * factor @ shift
+        )
+        values, vectors = np.linalg.eigh(excess)
+        chance = size * (size + 1) / effective
+        narrowing, widening = (_beyond_chance(values, share * chance) for share in (1, proof))
+        trust = np.minimum(
+            np.where(values > 0, widening, narrowing), effective / (effective + size)
+        )
+        factor = factor @ (vectors * np.sqrt(1 + trust * values))
     proposal.factor, proposal.whiten = factor, np.asarray(np.linalg.inv(factor), dtype=float)
 
 

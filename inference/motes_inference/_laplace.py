@@ -5,6 +5,7 @@ This only gives warm-up a good beginning, so it settles for rough answers and ne
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -25,7 +26,7 @@ class Surface:
     """
 
     def __init__(self, target: Target, *, gradient: bool = False, noise: float = 0.0) -> None:
-        self.target, self._gradient = target, gradient
+        self.target, self._gradient, self._noise = target, gradient, noise
         self._aim = 0.5 + 2 * noise  # the fall in log density over which a width is measured
         self._reach = 2 * math.sqrt(self._aim) if noise else 0.01  # of a difference, in widths
         space = target.space
@@ -69,6 +70,18 @@ class Surface:
                 inverse -= np.outer(stride, moved) + np.outer(moved, stride)
             else:
                 inverse *= 4
+        return self._edge_along(point, widths) if self._noise else point
+
+    def _edge_along(self, point: Point, widths: Floats) -> Point:
+        """Go on one cell at a time, which gets off a plateau whose slope is lost in the noise."""
+        if (again := self.target(point.x)).log_density > -math.inf:
+            point = again
+        for cell, sign in itertools.product(self._free, (1, -1)):
+            for _ in range(10):
+                found = self._nudged(point, cell, 2 * sign * widths[cell])
+                if found.log_density <= point.log_density:
+                    break
+                point = found
         return point
 
     def covariance(self, mode: Point) -> Floats:
@@ -122,9 +135,11 @@ class Surface:
         return np.asarray((sides[:, 0] - sides[:, 1]) / (2 * steps))
 
     def _search(self, point: Point, direction: Floats, slope: Floats) -> Point | None:
-        longest = np.abs(direction[self._bounded[self._free]]).max(initial=_LONGEST_STRIDE)
-        direction = direction * (_LONGEST_STRIDE / longest)
-        for _ in range(12):
+        limit = 1.0 if self._noise else _LONGEST_STRIDE
+        direction = (
+            direction * limit / np.abs(direction[self._bounded[self._free]]).max(initial=limit)
+        )
+        for _ in range(4 if self._noise else 12):
             x = point.x.copy()
             x[self._free] += direction
             found = self.target(x)

@@ -8,6 +8,7 @@ draw is least when the log-likelihood has a variance of about 1 (Pitt and others
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -23,10 +24,10 @@ from motes_inference._adaptive import Walk, first_proposals, sweep
 from motes_inference._laplace import Surface, scatter
 from motes_inference.metropolis import Metropolis
 
-_BEST_VARIANCE = 1.0
+_BEST_VARIANCE = 0.6  # at the centre of the posterior; it is larger further out
 _TOO_NOISY = 2.2  # as a standard deviation
 _FEWEST_PARTICLES, _FIRST_PARTICLES, _TILE = 64, 256, 32
-_CHECKS = {0.15: 15, 0.3: 20, 0.5: 30}  # replicates, by the share of warm-up that is done
+_MOST_CLIMBS = 6
 
 
 @dataclass
@@ -65,13 +66,7 @@ class Pmcmc(Metropolis):
         if chain.likelihood.exact or self.covariance is not None:
             return super().init(chain, start)
         blocks = chain.space.blocks
-        noise = _noise(chain, start.x, 8)
-        if guess := _deterministic_fit(chain, start, noise):
-            mode, covariance = guess
-        else:
-            surface = Surface(chain, noise=min(noise, _TOO_NOISY))
-            mode = surface.climb(start)
-            covariance = np.diag(surface.widths(mode) ** 2)
+        mode, covariance, noise = _first_approximation(chain, start)
         start = start if chain.start_given else scatter(chain, mode, covariance)
         walk = ParticleWalk(start, *first_proposals(blocks, mode.x, covariance), history=[])
         walk.noise, walk.n_particles = noise, chain.likelihood.n_particles
@@ -85,10 +80,8 @@ class Pmcmc(Metropolis):
     def step(self, chain: Chain, state: Any) -> tuple[State, Mapping[str, float]]:
         if not isinstance(state, ParticleWalk):
             return super().step(chain, state)
-        if chain.warming_up:
-            for share, replicates in _CHECKS.items():
-                if chain.iteration == int(share * chain.n_warmup):
-                    self._check_noise(chain, state, replicates)
+        if chain.warming_up and chain.iteration in _checks(chain.n_warmup):
+            self._check_noise(chain, state)
         chance = sweep(chain, _filter(chain, state), state)
         return state, {"acceptance_rate": chance, "n_particles": state.n_particles}
 
@@ -103,12 +96,15 @@ class Pmcmc(Metropolis):
             "so, or give the model more observation noise."
         ]
 
-    def _check_noise(self, chain: Chain, walk: ParticleWalk, replicates: int) -> None:
-        rows = np.array([*walk.history[len(walk.history) // 2 :], walk.point.x])
+    def _check_noise(self, chain: Chain, walk: ParticleWalk) -> None:
+        rows = np.array([*walk.history[len(walk.history) * 2 // 3 :], walk.point.x])
         distances = ((rows - rows.mean(axis=0)) ** 2 / (rows.var(axis=0) + 1e-300)).sum(axis=1)
-        walk.noise = _noise(_filter(chain, walk), rows[distances.argmin()], replicates)
+        noise = _noise(_filter(chain, walk), rows[distances.argmin()], 16)
+        # Two measures that agree are better together. If not, the chain has moved on.
+        agree = walk.noise / 1.6 < noise < 1.6 * walk.noise
+        walk.noise = math.hypot(noise, walk.noise) / math.sqrt(2) if agree else noise
         if chain.likelihood.chose_particles:
-            wanted = walk.n_particles * min(walk.noise**2 / _BEST_VARIANCE, 4)
+            wanted = walk.n_particles * min(walk.noise**2 / _BEST_VARIANCE, 8)
             self._set_particles(chain, walk, wanted, walk.noise * math.sqrt(walk.n_particles))
 
     def _set_particles(self, chain: Chain, walk: ParticleWalk, wanted: float, noise: float) -> None:
@@ -117,6 +113,12 @@ class Pmcmc(Metropolis):
         walk.n_particles, walk.noise = count, noise / math.sqrt(count)
         if (again := _filter(chain, walk)(walk.point.x)).log_density > -math.inf:
             walk.point = again
+
+
+@functools.cache
+def _checks(n_warmup: int) -> list[int]:
+    """The steps at which to measure the noise."""
+    return [int(share * n_warmup) for share in (0.1, 0.25, 0.45, 0.7)]
 
 
 def _filter(chain: Chain, walk: ParticleWalk) -> Target:
@@ -131,16 +133,34 @@ def _twin(chain: Chain) -> Target:
     return twin
 
 
-def _deterministic_fit(chain: Chain, start: Point, noise: float) -> tuple[Point, Floats] | None:
+def _first_approximation(chain: Chain, start: Point) -> tuple[Point, Floats, float]:
+    """A mode, a covariance and the noise there.
+
+    They are the twin's, unless the filter can climb well above that. It often can where the twin
+    has had to put all of the process noise down to the observations.
+    """
+    mode, covariance = _deterministic_fit(chain, start)
+    for _ in range(_MOST_CLIMBS):
+        noise = _noise(chain, mode.x, 8)
+        surface = Surface(chain, noise=min(noise, _TOO_NOISY))
+        higher = chain(surface.climb(mode).x)
+        if higher.log_density < mode.log_density + 1 + len(mode.x) / 2 + min(noise, _TOO_NOISY):
+            break
+        mode, covariance = higher, None
+    return mode, np.diag(surface.widths(mode) ** 2) if covariance is None else covariance, noise
+
+
+def _deterministic_fit(chain: Chain, start: Point) -> tuple[Point, Floats | None]:
     """The twin's mode and covariance, if the filter finds that mode about as good as the start."""
     with contextlib.suppress(MotesError):
         surface = Surface(_twin(chain))
         if (point := surface.target(start.x)).log_density > -math.inf:
             mode = surface.climb(point)
             seen = max((chain(mode.x) for _ in range(3)), key=lambda one: one.log_density)
-            if seen.log_density > start.log_density - 3 - 2 * noise:
-                return seen, surface.covariance(mode)
-    return None
+            if seen.log_density > start.log_density - 5:
+                # With no noise in its process, the twin is too sure of itself.
+                return seen, 2 * surface.covariance(mode)
+    return start, None
 
 
 def _noise(target: Target, x: Floats, replicates: int) -> float:

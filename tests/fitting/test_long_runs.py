@@ -205,9 +205,7 @@ def test_a_script_with_no_main_guard_survives_sigkill_and_then_sigint(tmp_path):
     assert_same_draws(resumed, fit(linear(n_particles=50), **options))
 
 
-def test_a_dask_cluster_that_loses_a_worker_gives_the_same_bits(
-    unbroken, short_stretches, tmp_path
-):
+def test_a_dask_cluster_that_loses_a_worker_gives_the_same_bits(unbroken, tmp_path):
     distributed = pytest.importorskip("distributed")
     marker, parent = tmp_path / "killed", os.getpid()
 

@@ -96,6 +96,25 @@ def test_a_random_walk_is_drawn_cell_by_cell(space_of):
     assert_moments(draws_of(space)["v"], [0, 2, 5], np.sqrt([1, 2, 3]))
 
 
+def test_a_size_that_the_model_gives_may_be_read_before_its_array_is_set(space_of):
+    space = space_of("dim(u) <- c(length(v), 2); u[, ] ~ Normal(0, 1); v[] <- sum(u[i, ])", "v")
+    np.testing.assert_allclose(space.values(np.arange(6.0))["v"], [1, 5, 9])
+
+
+def test_a_prior_of_plain_numbers_is_the_same_one_point_at_a_time_as_in_a_batch(space_of):
+    prior = """
+    mu ~ TruncatedNormal(0, 2, -Inf, 1); s ~ Gamma(2, 3); c ~ Weibull(s + 1, 2)
+    b ~ Beta(s, 2); a <- if (mu > 0 && !(b > 0.5)) sqrt(s) ^ b else -abs(log(c) / mu)
+    """
+    space = space_of(prior)
+    x = 3 * np.random.default_rng(1).standard_normal((50, 4))
+    x[:2] = [[800], [-800]]
+    log_priors, values = space.at_each(x)
+    log_priors[~np.isfinite(log_priors)] = -np.inf
+    np.testing.assert_allclose([space.log_prior(row) for row in x], log_priors)
+    np.testing.assert_allclose([space.at(row)[1]["a"] for row in x[2:]], values["a"][2:])
+
+
 def test_a_sum_may_have_another_length_in_each_cell(space_of):
     space = space_of("v[] ~ Normal(0, 1); m[, ] <- sum(v[i:j]) + max(v[1:j], 0)", "vm")
     found = space.values(space.position({"v": [-1, 2, 4]}))["m"]

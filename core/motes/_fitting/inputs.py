@@ -30,11 +30,13 @@ class Inputs:
         own = [name for name, variable in layout.variables.items() if variable.per_group]
         self.per_group = frozenset([*own, *request.per_group])
         self.by_group = bool(self.per_group)
+        names = {*self.fixed, *layout.variables}
+        self._as_they_are = not request.transformed and names <= request.inputs.keys()
 
     def __call__(self, values: Mapping[str, Any]) -> dict[str, Any]:
         merged = {**self.fixed, **values}
         if not self.by_group:
-            return self._for_model(merged)
+            return merged if self._as_they_are else self._for_model(merged)
         return {
             group: self._for_model(self._of_group(merged, position))
             for position, group in enumerate(self._request.groups)

@@ -80,6 +80,7 @@ def sample(
     )
     if n_draws and "n_particles" in stats and job.likelihood.chose_particles:
         job, notes = _with_chosen_particles(job, stats["n_particles"][:, -1], notes)
+        settings = settings | {"chose_particles": True}
     settings = settings | vars(resume.plan)
     return Fit(
         draws=space.values(draws),

@@ -18,6 +18,7 @@ from motes._fitting.priors.python import Function, lay_out_named, value_of
 from motes._fitting.priors.reading import read_prior
 from motes._fitting.request import Request, make_request
 from motes._fitting.scales import Scales
+from motes._fitting.shortcut import make_shortcut
 from motes.errors import FitError, ParameterError
 from motes.method import Block
 from motes.protocols import Floats
@@ -72,6 +73,11 @@ class Space:
             if not v.cells.ndim and not table["integer"][v.cells]
         ]
         self._others = [v for v in self.inputs.varying if v.name not in dict(self._reals)]
+        self._real_names = [name for name, _ in self._reals]
+        self._shortcut = None
+        if self.has_prior and not self._others:
+            cells = [cell for _, cell in self._reals]
+            self._shortcut = make_shortcut(self.layout, self.scales, self.parts, cells)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Space, (self.request,)
@@ -155,9 +161,19 @@ class Space:
     def log_prior(self, x: Floats) -> float:
         return self.at(np.asarray(x, dtype=float))[0]
 
-    @_quiet
     def at(self, x: Floats) -> tuple[float, dict[str, Any]]:
         """The log prior and, if that is finite, the values. This runs at every step of a chain."""
+        if self._shortcut:
+            try:
+                total, found = self._shortcut(x.tolist())
+                if math.isfinite(total + sum(found)):
+                    return total, dict(zip(self._real_names, found, strict=True))
+            except (ArithmeticError, ValueError):
+                pass
+        return self._at(x)
+
+    @_quiet
+    def _at(self, x: Floats) -> tuple[float, dict[str, Any]]:
         flat, jacobian = self._fill(x)
         if not math.isfinite(flat[self.scales.cells].sum()) or not self._within_limits(flat):
             return -math.inf, {}

@@ -34,6 +34,8 @@ class Formula:
     """A `Load` at `k` reads the cells `inputs[k]`: one for each of the line's, or one for all."""
 
     def __init__(self, expression: Expr, inputs: Sequence[Cells | int]) -> None:
+        self.inputs = inputs
+        self.nodes: list[Expr] = []  # each after its arguments
         self._slots: list[Any] = []
         self._loads: list[tuple[int, Any]] = []
         self._steps: list[tuple[int, Any, int, Any]] = []
@@ -46,14 +48,14 @@ class Formula:
             if waiting := [arg for arg in args if id(arg) not in placed]:
                 pending += waiting
             elif id(pending.pop()) not in placed:
-                placed[id(node)] = self._place(node, [placed[id(arg)] for arg in args], inputs)
-        self._result = placed[id(expression)]
+                placed[id(node)] = self._place(node, [placed[id(arg)] for arg in args])
 
-    def _place(self, node: Expr, args: list[int], inputs: Sequence[Cells | int]) -> int:
+    def _place(self, node: Expr, args: list[int]) -> int:
         slot = len(self._slots)
+        self.nodes.append(node)
         self._slots.append(np.array(node.value)[()] if isinstance(node, Const) else None)
         if isinstance(node, Load):
-            self._loads.append((slot, inputs[node.at.base]))
+            self._loads.append((slot, self.inputs[node.at.base]))
         elif isinstance(node, Op):
             rest = args[1] if len(args) == 2 else args[1:] or None
             self._steps.append((slot, OPERATIONS[node.name].evaluate, args[0], rest))
@@ -90,7 +92,7 @@ class Formula:
         return slots
 
     def _run(self, slots: list[Any]) -> Any:
-        # A sampler is here at every step, so the usual arities avoid building a list.
+        # A sampler may be here at every step, so the usual arities avoid building a list.
         for slot, function, first, rest in self._steps:
             if rest is None:
                 slots[slot] = function(slots[first])
@@ -98,7 +100,7 @@ class Formula:
                 slots[slot] = function(slots[first], slots[rest])
             else:
                 slots[slot] = function(slots[first], *[slots[arg] for arg in rest])
-        return slots[self._result]
+        return slots[-1]
 
 
 def _draw(source: tuple[Callable[..., Any], np.random.Generator, Any], *args: Any) -> Any:

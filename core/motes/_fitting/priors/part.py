@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from motes._fitting.layout import Cells, Layout
+from motes._fitting.priors.formula import Formula
 from motes.errors import FitError
 from motes.protocols import Floats
 
@@ -21,6 +22,8 @@ class Part:
     """
 
     can_draw = True
+    # For a line of text: the cell that it sets, or None if it is a density, and its formula.
+    written: tuple[Any, Formula] | None = None
 
     def derive(self, flat: Floats) -> None:
         """Set the derived cells."""

@@ -30,7 +30,7 @@ from motes.protocols import Floats
 
 _INPUTS = Var("inputs_0", "shared", Stage.SHARED)
 _MAX_READS = 10_000_000  # of cells, by one reduction
-_SIZES = {"length": None, "nrow": 0, "ncol": 1}
+SIZES = {"length": None, "nrow": 0, "ncol": 1}
 
 
 class Scope:
@@ -125,7 +125,11 @@ class Scope:
             self.own_reads.append(cells.reshape(self.size, -1).copy())
         return cells
 
-    def variable(self, node: Name | Index, *, for_size: bool = False) -> Variable:
+    def shape(self, node: Name) -> tuple[int, ...]:
+        known = None if node.name in self.layout.variables else self.layout.known_shape(node.name)
+        return self._find(node).shape if known is None else known
+
+    def _find(self, node: Name | Index) -> Variable:
         layout = self.layout
         variable = layout.find(node.name)
         if variable is None:
@@ -133,8 +137,10 @@ class Scope:
             hint = "Give it a prior, define it with <-, or put it in fixed."
             hint = suggest(node.name, [n for n in known if n != node.name], hint) or hint
             raise refuse("unknown-name", f"'{node.name}' has no value here.", node.place, hint)
-        if for_size:
-            return variable
+        return variable
+
+    def variable(self, node: Name | Index) -> Variable:
+        variable = self._find(node)
         if variable.per_group and self.groups is None:
             message = f"'{node.name}' differs by group, and this line is for all groups."
             raise refuse("group", message, node.place, "Write the left side as name | group.")
@@ -166,7 +172,7 @@ class Scope:
             return select(as_condition(self._value(call.args[0])), *map(self.number, call.args[1:]))
         if name in REDUCTIONS:
             return self._reduction(call)
-        if name in _SIZES:
+        if name in SIZES:
             return self._size(call)
         if name in CALLABLE:
             function = CALLABLE[name]
@@ -177,13 +183,13 @@ class Scope:
         if name in DISTRIBUTIONS or name == "Dirichlet":
             hint = f"Write name ~ {name}(...), on a line of its own."
             raise refuse("draw", f"{name} stands only on the right of ~.", call.place, hint)
-        near = suggest(name, [*FUNCTIONS, *REDUCTIONS, *_SIZES])
+        near = suggest(name, [*FUNCTIONS, *REDUCTIONS, *SIZES], "It has the functions of numbers.")
         raise refuse("unknown-function", f"A prior cannot use '{name}' here.", call.place, near)
 
     def _size(self, call: Call) -> Expr:
         (array,) = require_arguments(call, ("x",), 1).values()
-        axis = _SIZES[call.function]
-        shape = self.variable(array, for_size=True).shape if isinstance(array, Name) else ()
+        axis = SIZES[call.function]
+        shape = self.shape(array) if isinstance(array, Name) else ()
         if len(shape) <= (axis or 0):
             message = f"{call.function}() takes the name of an array that has this axis."
             raise refuse("arguments", message, call.place)
@@ -214,4 +220,5 @@ def require_rank(node: Name | Index, n_indices: int, shape: tuple[int, ...]) -> 
     if n_indices != len(shape):
         has = f"has the shape {shape}" if shape else "is one number"
         message = f"'{node.name}' {has}, so it takes {len(shape)} indices, not {n_indices}."
-        raise refuse("rank", message, node.place)
+        example = f"{node.name}[{', '.join(INDEX_NAMES[: len(shape)])}]" if shape else node.name
+        raise refuse("rank", message, node.place, f"Write {example}, say.")

@@ -37,6 +37,7 @@ class Rule(Part):
 
     def __init__(self, scope: Scope, cells: Cells, value: Expr) -> None:
         self._cells, self._formula = _compact(cells), scope.formula(value)
+        self.written = self._cells, self._formula
         self._in_turn = bool(np.isin(self._formula.reads, cells).any())
 
     def derive(self, flat: Floats) -> None:
@@ -53,6 +54,7 @@ class Density(Part):
     def __init__(self, scope: Scope, cells: Cells, form: Distribution, args: list[Expr]) -> None:
         self._layout, self._cells = scope.layout, cells
         self._density = scope.formula(form.log_density(scope.load(cells), *args))
+        self.written = None, self._density
         self.drawn = scope.formula(form.draw(primitive_draw, *args))
         self._in_turn = bool(np.isin(self.drawn.reads, cells).any())
         self.independent = bool(

@@ -13,7 +13,7 @@ import numpy as np
 from motes._fitting.layout import MAX_CELLS, Cells, Layout, Role, Variable
 from motes._fitting.priors import terms
 from motes._fitting.priors.part import Part
-from motes._fitting.priors.scope import Scope, require_rank
+from motes._fitting.priors.scope import SIZES, Scope, require_rank
 from motes._language.lexer import split_lines
 from motes._language.parser import parse_statements
 from motes._language.syntax import (
@@ -24,6 +24,7 @@ from motes._language.syntax import (
     Name,
     Node,
     is_call,
+    parts,
     refuse,
     walk,
 )
@@ -41,10 +42,14 @@ class _Entry:
     dim: Node | None = None
     per_group: bool = False
 
-    def reads(self) -> Iterator[str]:
+    def reads(self, layout: Layout) -> Iterator[str]:
+        """The names that must come first. To ask for a size that the model gives is not to read."""
         roots = [node for left, line in self.lines for node in (left, line.right)]
         for root in [*roots, self.dim] if self.dim else roots:
-            yield from (node.name for node in walk(root) if isinstance(node, Name | Index))
+            sized = {id(part) for n in walk(root) if is_call(n, "dim", *SIZES) for part in parts(n)}
+            for node in (node for node in walk(root) if isinstance(node, Name | Index)):
+                if id(node) not in sized or layout.known_shape(node.name) is None:
+                    yield node.name
 
 
 @dataclass
@@ -54,18 +59,18 @@ class Text(Record):
 
     def lay_out(self, layout: Layout) -> list[Part]:
         entries = self._entries()
-        parts: list[Part] = []
+        found: list[Part] = []
         with deep_recursion():
-            for name in _in_order(entries):
+            for name in _in_order(entries, layout):
                 variable = _declare(layout, name, entries[name])
                 variable.place = entries[name].place
                 for left, line in entries[name].lines:
-                    parts += _lay_out_line(layout, variable, left, line)
+                    found += _lay_out_line(layout, variable, left, line)
                 for cell in variable.cells[layout.table["role"][variable.cells] == Role.UNSET]:
                     message = f"'{layout.label(variable, cell)}' has no prior and no value."
                     hint = "Give it a prior with ~, or a value with <-."
                     raise refuse("unset", message, entries[name].place, hint)
-        return parts
+        return found
 
     def refuse_unused(self, name: str, layout: Layout) -> None:
         """Raise if this text gives a prior to `name`, which has no effect on the model."""
@@ -110,11 +115,13 @@ def _note_dim(entries: dict[str, _Entry], left: Call, size: Node) -> None:
         entry.dim = size
 
 
-def _in_order(entries: dict[str, _Entry]) -> list[str]:
+def _in_order(entries: dict[str, _Entry], layout: Layout) -> list[str]:
     """The order written, except that each name comes after those it reads."""
     needs = {
         name: [
-            other for other in dict.fromkeys(entry.reads()) if other in entries and other != name
+            other
+            for other in dict.fromkeys(entry.reads(layout))
+            if other in entries and other != name
         ]
         for name, entry in entries.items()
     }
@@ -135,7 +142,7 @@ def _declare(layout: Layout, name: str, entry: _Entry) -> Variable:
         raise refuse("group", f"'{name}' is per group, but the data have no groups.", entry.place)
     per_group = entry.per_group
     if all(line.kind == "<-" for _, line in entry.lines):
-        read = [layout.find(other) for other in entry.reads() if other != name]
+        read = [layout.find(other) for other in entry.reads(layout) if other != name]
         per_group |= any(variable.per_group for variable in read if variable)
     shape = _shape(layout, name, entry)
     try:
@@ -156,7 +163,7 @@ def _shape(layout: Layout, name: str, entry: _Entry) -> tuple[int, ...]:
     dim, scope = entry.dim, Scope(layout)
     args = dim.args if isinstance(dim, Call) else ()
     if is_call(dim, "dim") and len(args) == 1 and isinstance(args[0], Name):
-        shape = scope.variable(args[0], for_size=True).shape
+        shape = scope.shape(args[0])
     else:
         shape = tuple(
             int(scope.whole(n, "A size")[0]) for n in (args if is_call(dim, "c") else [dim])
