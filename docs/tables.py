@@ -8,7 +8,7 @@ from pathlib import Path
 
 import motes
 from motes import _limits
-from motes._language.dialect import OLD_DENSITIES, OLD_DRAWS
+from motes._language.dialect import OLD_DENSITIES, OLD_DRAWS, OLD_FORMULAS, OLD_SPELLINGS
 from motes._lower.distributions import DISTRIBUTIONS
 from motes._lower.functions import FUNCTIONS
 from motes._run.options import ABOUT, Options
@@ -45,7 +45,9 @@ def old_names():
         [f"`{old}`", f"`{new}({', '.join(args)})`"]
         for old, (new, *args) in (OLD_DRAWS | OLD_DENSITIES).items()
     ]
-    return table(["Old name", "Distribution, with its arguments in the old order"], rows)
+    rows += [[f"`{n}({', '.join(args)})`", f"`{new}`"] for n, (args, new) in OLD_FORMULAS.items()]
+    rows += [[f"`{old}`", f"`{new}`"] for old, new in OLD_SPELLINGS.items()]
+    return table(["Old name", "Meaning, with the arguments in their old order"], rows)
 
 
 def limits():

@@ -17,7 +17,7 @@ REFUSED = [
     (STILL + "x + 1", "syntax", 3, "defines nothing"),
     (STILL + 'print("{x +}")', "syntax", 3, "{x +}"),
     (STATE + "rate <- 2\nupdate(x) <- rtae", "unknown-name", 3, "Did you mean 'rate'?"),
-    (STATE + "update(x) <- t", "unknown-name", 2, "'time'"),
+    (STATE + "update(x) <- tiem", "unknown-name", 2, "'time'"),
     (STATE + "update(x) <- i", "unknown-name", 2, "axes"),
     (STATE + "deriv(x) <- dt", "unknown-name", 2, "no fixed step"),
     (STATE + "update(x) <- Poison(2)", "unknown-function", 2, "Poisson"),

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import interpolate, special
+from scipy import interpolate, special, stats
 
 import motes
 from support.models import path
@@ -241,6 +241,29 @@ def test_the_old_dialect_means_what_the_new_one_does():
     assert first == second
     with pytest.raises(motes.ParameterError, match=r"sets dt to 0\.25, but the run gives dt=0\.5"):
         path(OLD, [1], pars=pars, dt=0.5)
+
+
+def test_the_old_ways_to_size_and_report_an_interpolated_array():
+    text = """
+    tt[] <- user(); dim(tt) <- user(); z[, ] <- user(); dim(z) <- user()
+    pulse[] <- interpolate(tt, z, "linear"); dim(pulse) <- user()
+    output(pulse) <- pulse; output(time) <- fmax(pow(t, 2), 0, -1)
+    initial(x) <- 0; deriv(x) <- 1
+    """
+    run = path(text, [2], pars={"tt": [0, 4], "z": [[0, 1, 2], [2, 3, 8]]})
+    assert (run["pulse"].tolist(), run["time_"].tolist()) == ([[1, 2, 5]], [4])
+
+
+def test_the_old_draws_that_are_formulas_match_scipy():
+    laws = {"rchisq(3)": stats.chi2(3), "rf(4, 7)": stats.f(4, 7), "rt(5)": stats.t(5)}
+    laws |= {"rgeom(0.2)": stats.geom(0.2, loc=-1), "rlogis(1, 2)": stats.logistic(1, 2)}
+    for text, law in laws.items():
+        model = motes.parse(f"initial(x) <- {text}; update(x) <- x")
+        draws = motes.simulate(model, {}, [0], n_particles=4000, seed=1, backend="numpy")[
+            "x"
+        ].values
+        points = law.ppf([0.1, 0.5, 0.9])
+        assert_allclose((draws <= points).mean(axis=0), law.cdf(points), atol=0.03, err_msg=text)
 
 
 def test_a_model_shows_what_is_inside_it(backend):

@@ -163,7 +163,8 @@ class _Collector:
             if defined.get(name) in ("a state", "data", "a function"):
                 message = f"'{name}' is {defined[name]}, and cannot be an output too."
                 raise refuse("twice", message, place, "Give the output another name.")
-            if isinstance(line.value, Number) and line.value.value is True:
+            itself = isinstance(line.value, Name) and line.value.name == name and name in defined
+            if itself or (isinstance(line.value, Number) and line.value.value is True):
                 if name not in defined:
                     hint = suggest(name, defined, f"Write output({name}) <- an expression.")
                     raise refuse("unknown-name", f"There is no equation '{name}'.", place, hint)

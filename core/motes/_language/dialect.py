@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from motes._language.parser import parse_statements
 from motes._language.syntax import (
     Call,
+    Index,
     Line,
     Name,
     Node,
@@ -42,18 +44,34 @@ OLD_DENSITIES = {
     "normal": ("Normal", "mean", "sd"),
     "poisson": ("Poisson", "lambda"),
 }
-_STANDARD_DRAWS = {
-    "unif_rand": ("Uniform", [0.0, 1.0]),
-    "norm_rand": ("Normal", [0.0, 1.0]),
-    "exp_rand": ("Exponential", [1.0]),
+# Each old function's arguments, and what it stands for.
+OLD_FORMULAS = {
+    "exp_rand": ((), "Exponential(1)"),
+    "norm_rand": ((), "Normal(0, 1)"),
+    "unif_rand": ((), "Uniform(0, 1)"),
+    "rchisq": (("df",), "Gamma(df / 2, 0.5)"),
+    "rf": (("df1", "df2"), "Gamma(df1 / 2, df1) / Gamma(df2 / 2, df2)"),
+    "rgeom": (("prob",), "NegativeBinomial(1, prob)"),
+    "rlogis": (("location", "scale"), "qlogis(Uniform(0, 1), location, scale)"),
+    "rt": (("df",), "Normal(0, 1) / sqrt(Gamma(df / 2, df / 2))"),
 }
-_MARKS = {"user", "compare", *OLD_DRAWS, *_STANDARD_DRAWS}
+OLD_SPELLINGS = {
+    "ceil": "ceiling",
+    "fabs": "abs",
+    "fmax": "max",
+    "fmin": "min",
+    "fmodr": "%%",
+    "gammafn": "gamma",
+    "lgammafn": "lgamma",
+    "pow": "^",
+}
+_MARKS = {"user", "compare", *OLD_DRAWS, *OLD_FORMULAS}
 
 
 def is_old(lines: list[Line]) -> bool:
     sides = (side for line in lines for side in (line.left, line.right) if side)
     return any(
-        node.name == "step" if isinstance(node, Name) else is_call(node, *_MARKS)
+        node.name in ("step", "t") if isinstance(node, Name) else is_call(node, *_MARKS)
         for side in sides
         for node in walk(side)
     )
@@ -78,17 +96,44 @@ def translate(lines: list[Line]) -> list[Line]:
             if isinstance(right, Call) and right.function in OLD_DENSITIES:
                 right = _renamed(right, *OLD_DENSITIES[right.function])
         translated.append(Line(line.kind, left, right))
-    return translated
+    inputs = [line for line in translated if is_call(line.right, "interpolate")]
+    return [_sized_by_values(line, inputs) for line in translated]
 
 
 def _modern(call: Call) -> Node:
     if call.function in OLD_DRAWS:
         return _renamed(call, *OLD_DRAWS[call.function])
-    if call.function in _STANDARD_DRAWS:
-        require_arguments(call, (), 0)
-        name, values = _STANDARD_DRAWS[call.function]
-        return Call(name, tuple(Number(value, call.place) for value in values), call.place)
+    if call.function in OLD_FORMULAS:
+        return _written_out(call, *OLD_FORMULAS[call.function])
+    if call.function in OLD_SPELLINGS:
+        return replace(call, function=OLD_SPELLINGS[call.function])
     return _parameter(call) if call.function == "user" else call
+
+
+def _written_out(call: Call, args: tuple[str, ...], formula: str) -> Node:
+    given = require_arguments(call, args, len(args))
+    return rewrite(
+        parse_statements(formula, "")[0].right,
+        lambda node: (
+            given[node.name] if isinstance(node, Name) else replace(node, place=call.place)
+        ),
+    )
+
+
+def _sized_by_values(line: Line, lines: list[Line]) -> Line:
+    """`dim(y) <- user()` gives an interpolated array the size of its values, less their times."""
+    left, place = line.left, line.right.place
+    if not (isinstance(left, Call) and left.function == "dim" and is_call(line.right, "parameter")):
+        return line
+    for other in lines:
+        cells, call = other.left, other.right
+        if isinstance(cells, Index) and isinstance(call, Call) and call.function == "interpolate":
+            named = [getattr(arg, "name", None) for arg in left.args] == [cells.name]
+            if named and len(call.args) > 1:
+                axes = (Number(2 + axis, place) for axis in range(len(cells.slots)))
+                sizes = tuple(Call("dim", (call.args[1], axis), place) for axis in axes)
+                return replace(line, right=Call("c", sizes, place))
+    return line
 
 
 def _renamed(call: Call, name: str, *args: str) -> Call:

@@ -6,6 +6,7 @@ Afterwards arguments are in a fixed order, and these calls have appeared:
     _reduce(operation, cells)
     _call(function, ...)      a user's function, whose arguments are builtins that start with _
     _external(function, ...)  an included C function
+    _alike(cell)              of an array that must have the shape of the one being filled
     _past(state)              a discrete delay, at the cell being filled
 """
 
@@ -130,7 +131,7 @@ class Resolver:
             return node
         if name == "pi":
             return Number(math.pi, place)
-        if name in (("time", "t") if self.model.continuous else ("time", "dt")):
+        if name in (("time", "t") if self.model.continuous else ("time", "t", "dt")):
             return Builtin("dt" if name == "dt" else "time", place)
         if name == "step" and not self.model.continuous:
             steps = Call("/", (Builtin("time", place), Builtin("dt", place)), place)
@@ -143,8 +144,6 @@ class Resolver:
         if name in INDEX_NAMES:
             hint = "i, j, k, ... count along the axes of the array on the left, whose own indices "
             hint += "are empty or ranges: x[] <- y[i]."
-        elif name == "t":
-            hint = "Did you mean 'time'?"
         elif name == "dt" and self.model.continuous:
             hint = "A model with deriv() has no fixed step."
         return refuse("unknown-name", f"'{name}' is not defined.", place, hint)
@@ -307,7 +306,7 @@ class Resolver:
             raise refuse("arguments", "One delay() has one lag.", lag.place, hint)
         cell = tuple(Name(index, place) for index in INDEX_NAMES[: context.n_indices])
         what, *default = (
-            self.value(Index(x.name, cell, x.place), context)
+            Call("_alike", (self.value(Index(x.name, cell, x.place), context),), x.place)
             if context.bare and isinstance(x, Name) and model.rank(x.name)
             else self.value(x, context)
             for x in given.values()

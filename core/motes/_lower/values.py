@@ -122,6 +122,15 @@ def _reduction(scope: Scope, call: Call) -> Expr:
     return owner.once(key, lambda: owner.keep(_named(call), reduced(Scope(owner))))
 
 
+def _alike(scope: Scope, call: Call) -> Expr:
+    (cell,) = call.args
+    assert isinstance(cell, Index)
+    if (shape := scope.frame.shape(cell.name)) != scope.shape:
+        message = f"'{cell.name}' has shape {shape}, but the array on the left has {scope.shape}."
+        raise refuse("rank", message, call.place, "Give the two the same dim().")
+    return scope.value(cell)
+
+
 def _past(scope: Scope, call: Call) -> Expr:
     (state,), frame = call.args, scope.frame
     assert isinstance(state, Name)
@@ -165,6 +174,7 @@ _SPECIAL: dict[str, Callable[[Scope, Call], Expr]] = {
     "_call": _user_function,
     "_external": _external,
     "_reduce": _reduction,
+    "_alike": _alike,
     "_past": _past,
     "delay": _delay,
     "interpolate": interpolation.interpolate,
