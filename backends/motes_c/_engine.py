@@ -18,6 +18,7 @@ from motes_c._threads import HOME_PROCESS
 
 _FAILED = 1  # as in job.h
 _MOST_FILTERED = 2**31 - 2**10  # ancestors are 32-bit numbers
+_VAST_STATE = 10**6  # cells, past which the empty lanes of a tile would waste too much memory
 _C_TYPES = {"f": "double[]", "i": "int64_t[]", "u": "uint64_t[]"}
 
 
@@ -43,7 +44,8 @@ class CEngine:
         if job.weighing and n_particles > _MOST_FILTERED:
             raise BackendError(f"The C backend filters at most {_MOST_FILTERED:,} particles.")
         report = "compare" if job.weighing else job.report
-        entry = self._library(report, alone=self._program.continuous or n_particles == 1).motes_run
+        few = n_particles < (16 if self._program.n_state > _VAST_STATE else 2)
+        entry = self._library(report, alone=self._program.continuous or few).motes_run
         buffers = {name: _buffer(array) for name, array in _arrays(job).items()}
         native = ffi.new("Job *", self._numbers(job, report) | buffers)
 

@@ -30,6 +30,7 @@ _FLAGS = (
     "-fno-trapping-math",
     "-fno-strict-aliasing",
 )
+_DEEP_BRACKETS = "-fbracket-depth=8192"  # Clang stops at 256, which a long sum passes
 _PROBE = """\
 #include <math.h>
 #include <stdatomic.h>
@@ -105,7 +106,9 @@ def _search(asked: str, path: str) -> Toolchain | str:
 def _examine(program: str, options: list[str]) -> Toolchain:
     status = os.stat(program)
     command = (program, *options, *_FLAGS)
-    identity = digest(*command, f"{status.st_size} {status.st_mtime_ns}", _processor(), _PROBE)
+    identity = digest(
+        *command, f"{status.st_size} {status.st_mtime_ns}", _processor(), _PROBE, _DEEP_BRACKETS
+    )
     record = cached(f"flags-{identity}", functools.partial(_probe, command))
     flags = json.loads(record.read_text())
     return Toolchain((*command, *flags), digest(identity, *flags))
@@ -122,6 +125,9 @@ def _probe(command: tuple[str, ...], folder: Path) -> Path:
             Toolchain(command).run(folder, *flags, "-shared", "probe.c", "-o", "probe.so", "-lm")
             keep_loaded(folder / "probe.so")
             break
+    with contextlib.suppress(CompilerFailed):
+        Toolchain(command).run(folder, _DEEP_BRACKETS, "-fsyntax-only", "probe.c")
+        flags = [*flags, _DEEP_BRACKETS]
     (record := folder / "flags.json").write_text(json.dumps(flags))
     return record
 

@@ -43,9 +43,8 @@ INLINE real lanes_log10(real x) { return scaled_log(x, 0.4342944819032518, 1.098
 DEFINE_UNARY(log2)
 DEFINE_UNARY(log10)
 
-/* For positive, finite x and finite y. Accurate enough that whole powers come out whole. */
-INLINE real ordinary_pow(real x, real y) {
-  Wide log = wide_log(x);
+/* From the log of a positive, finite x, and a finite y. Whole powers come out whole. */
+INLINE real ordinary_pow(Wide log, real y) {
   Wide power = exact_product(log.high, lesser(splat(1e290), greater(splat(-1e290), y)));
   real low = keep(magnitude(power.high) < 750, power.low + log.low * y);
   real high = within_exp_range(power.high), k = (high * LOG2_E + ROUNDER) - ROUNDER;
@@ -55,9 +54,9 @@ INLINE real ordinary_pow(real x, real y) {
   return scale_widely(start + rest, k);
 }
 
-static real lanes_pow(real x, real y) {
-  real size = magnitude(x), power = ordinary_pow(size, y);
-  mask finite = (size < INF) & (magnitude(y) < INF);
+/* `power` is the ordinary power of |x|. */
+static real signed_pow(real x, real y, real power) {
+  mask finite = (magnitude(x) < INF) & (magnitude(y) < INF);
   if (all(finite & (x > 0))) return power;
   EACH_LANE {
     /* The answers at zero, infinity and NaN are exact, so they are the same everywhere. */
@@ -68,10 +67,18 @@ static real lanes_pow(real x, real y) {
   return power;
 }
 
-double motes_pow(double x, double y) { return lanes_pow(splat(x), splat(y))[0]; }
-
+/* Short loops overlap their iterations better than one long one. */
 void motes_pow_row(int n, real *out, const real *x, const real *y) {
-  for (int v = 0; v < n; v++) out[v] = lanes_pow(x[v], y[v]);
+  Wide logs[MAX_VECTORS];
+  for (int v = 0; v < n; v++) logs[v] = wide_log(magnitude(x[v]));
+  for (int v = 0; v < n; v++) logs[v].high = ordinary_pow(logs[v], y[v]);
+  for (int v = 0; v < n; v++) out[v] = signed_pow(x[v], y[v], logs[v].high);
+}
+
+double motes_pow(double x, double y) {
+  real base = splat(x), exponent = splat(y), power;
+  motes_pow_row(1, &power, &base, &exponent);
+  return power[0];
 }
 
 /* sin(x + quarters pi / 2). */
