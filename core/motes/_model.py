@@ -165,11 +165,6 @@ class Model(AnyModel):
     def _step(self, options: Options) -> float | None:
         return None if self._compiler.model.sets_dt else super()._step(options)
 
-    def _fuses(self, backend: str) -> bool:
-        """Whether a whole filter runs in one call of this backend."""
-        fusing = getattr(choose_backend(backend), "can_filter", backend in ("c", "numba"))
-        return fusing and not self.continuous and not self._compiler.model.messages
-
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (self.text, self.name, tuple(self.includes.items()))
 

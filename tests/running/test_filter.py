@@ -124,6 +124,28 @@ def test_a_python_function_can_stand_for_the_tilde_lines(backend):
         likelihood(compare=lambda *_: np.zeros(3))({})
 
 
+def test_a_likelihood_recovers_from_parameters_of_the_wrong_size():
+    text = "n <- parameter(); a <- parameter(); dim(y) <- n; y <- data(); y[] ~ LogDensity(a)\n"
+    model = motes.parse(text + "initial(x) <- 0; update(x) <- x")
+    lik = motes.likelihood(model, {"time": [1], "y": [[0, 0]]})
+    assert lik({"n": 2, "a": 1}) == 2
+    with pytest.raises(motes.DataError, match="3 values"):
+        lik({"n": 3, "a": 1})
+    assert lik({"n": 2, "a": 5}) == 10
+
+
+def test_parameters_walk_alike_on_every_backend_and_drop_invalid_particles(backend):
+    swarms = []
+    for name in (backend, "numpy"):
+        lik = motes.likelihood(motes.parse(SIR), CASES, n_particles=200, seed=1, backend=name)
+        swarm = {"beta": np.full(200, np.log(0.2)), "gamma": np.linspace(-0.2, 0.3, 200)}
+        scales = {"beta": (0, np.inf), "gamma": (-np.inf, np.inf)}
+        swarms.append(lik.walk({}, swarm, scales, {"beta": 0.1}, {"beta": 0.3})[0])
+    assert_allclose(swarms[0]["beta"], swarms[1]["beta"])
+    assert (swarms[0]["gamma"] >= 0).all()
+    assert 0.3 < np.exp(swarms[0]["beta"].mean()) < 0.7
+
+
 def test_the_memory_of_paths_follows_their_ancestry():
     rng, ancestry, most = np.random.default_rng(1), Ancestry(200), 0
     for time in range(2000):

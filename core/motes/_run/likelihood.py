@@ -223,9 +223,9 @@ class Likelihood:
 
     @property
     def can_walk(self) -> bool:
-        """Whether `walk` works: one group, filtered in one call of its backend."""
-        model, plain = self.model, not self.compare and len(self._series) == 1
-        return plain and not self.exact and isinstance(model, Model) and model._fuses(self.backend)
+        """Whether `walk` works: a filter of one group, for a model in the language."""
+        plain = not self.compare and not self.exact and len(self._series) == 1
+        return plain and isinstance(self.model, Model) and not self.model.continuous
 
     def walk(
         self,

@@ -29,6 +29,8 @@ def split_groups(pars: Any) -> tuple[list[Pars], list[Any] | None]:
     """Each group's parameters, and the groups' names if there are groups."""
     if pars is None:
         return [{}], None
+    if getattr(pars, "ndim", 0) == 1 and hasattr(pars, "to_dict"):  # a row of a data frame
+        return [pars.to_dict()], None
     groups: Sequence[Any] = ()
     if isinstance(pars, Mapping):
         if not any(isinstance(value, Mapping) for value in pars.values()):

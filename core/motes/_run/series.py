@@ -72,6 +72,7 @@ class SeriesLikelihood:
         self.native: NativeRun | None = None
         self.helpers: dict[Any, Any] = {}  # gradients and walks, each bound once
         self._rewrite: Rewriter | None = None
+        self._bound_state: Floats | None = None  # new sizes mean new arrays, and so new jobs
 
     def take(self, pars: Pars) -> Ensemble:
         """The ensemble, with these parameters."""
@@ -87,11 +88,11 @@ class SeriesLikelihood:
         if not isinstance(ensemble, CompiledEnsemble):
             self.streams = self.match(ensemble)
             return ensemble
-        if self.helpers.get("specialisation") is not ensemble.specialisation:
+        if self._bound_state is not ensemble.state:
             self.native, self.helpers, self.streams = None, {}, self.match(ensemble)
             if not self.compare and can_run_natively(ensemble):
                 self.native = NativeRun(ensemble, self.times, self.streams, self.threshold)
-            self.helpers["specialisation"] = ensemble.specialisation
+            self._bound_state = ensemble.state
         self._rewrite = Rewriter(ensemble, pars)
         return ensemble
 

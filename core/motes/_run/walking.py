@@ -1,4 +1,4 @@
-"""A pass of iterated filtering in one call of a backend: the parameters walk inside the filter."""
+"""A pass of iterated filtering, in which the model's own kernels make the parameters walk."""
 
 from __future__ import annotations
 
@@ -9,11 +9,40 @@ import numpy as np
 
 from motes._model import Model
 from motes._run.compiled import CompiledEnsemble, rows
-from motes._run.native import NativeRun
+from motes._run.native import NativeRun, can_run_natively
 from motes._run.parameters import Pars
 from motes._run.series import SeriesLikelihood
+from motes._run.stepwise import run_stepwise
+from motes._run.weights import new_weighing
 from motes.errors import ParameterError
 from motes.protocols import Floats, PerParticle
+
+
+class _Walker:
+    def __init__(self, series: SeriesLikelihood, pars: Pars) -> None:
+        assert isinstance(series.model, Model)
+        settings = series.model._compiler, pars, series.options, series.randomness
+        self.ensemble = ensemble = CompiledEnsemble(*settings, walking=True)
+        self._state, self._streams = ensemble.state, series.match(ensemble)
+        ensemble.data_times = self._times = series.times
+        fused = can_run_natively(ensemble)
+        self.run = NativeRun(ensemble, self._times, self._streams, 1) if fused else self._stepwise
+
+    def takes(self, pars: Pars) -> bool:
+        """Whether these parameters have the sizes that this was made for."""
+        self.ensemble.replace_pars(pars)
+        return self.ensemble.state is self._state
+
+    def _stepwise(self) -> float:
+        ensemble, stream = self.ensemble, self.ensemble.randomness.resampling[:, 0]
+        weighing = new_weighing(1, stream, ensemble.n_particles, len(self._times))
+
+        def score(row: int, _: object) -> Floats:
+            return ensemble.log_density({name: x[row] for name, x in self._streams.items()})
+
+        ensemble.reset()
+        run_stepwise(ensemble, self._times, score, weighing)
+        return float(weighing.terms.sum())
 
 
 def walk(
@@ -23,37 +52,25 @@ def walk(
     steering: Mapping[str, Mapping[str, Any]],
 ) -> tuple[dict[str, Floats], float]:
     """`steering` has the `low`, `high`, `step_sd` and `initial_sd` of each parameter."""
-    model, n = series.model, series.randomness.n_particles
-    assert isinstance(model, Model)
-    positions = {name: np.asarray(values, dtype=float) for name, values in swarm.items()}
-    own = {}
-    for name, values in positions.items():
-        about = model.parameters.get(name)
+    pars = dict(pars)
+    for name, values in swarm.items():
+        about = series.model.parameters.get(name)
         if about and about.type != "real":
             raise ParameterError(f"'{name}' is not real, so it cannot take a random walk.")
         # Any valid value will do, since the first kernel works the real ones out.
         valid = np.clip(0, about.min, about.max) if about else 0
-        own[name] = PerParticle(np.full(values.shape, valid))
-    native: NativeRun | None = series.helpers.get("walk")
-    if native:
-        native.ensemble.replace_pars({**pars, **own})
-    if not native or native.specialisation is not native.ensemble.specialisation:
-        options, randomness = series.options, series.randomness
-        ensemble = CompiledEnsemble(
-            model._compiler, {**pars, **own}, options, randomness, walking=True
-        )
-        ensemble.data_times = series.times
-        native = series.helpers["walk"] = NativeRun(
-            ensemble, series.times, series.match(ensemble), 1
-        )
-    ensemble = native.ensemble
-    for name, cells in ensemble.layout.walks.items():
-        ensemble.state[rows(cells.position)] = positions[name].reshape(n, -1).T
+        pars[name] = PerParticle(np.full(np.shape(values), valid))
+    walker = series.helpers.get("walk")
+    if not walker or not walker.takes(pars):
+        walker = series.helpers["walk"] = _Walker(series, pars)
+    ensemble, layout = walker.ensemble, walker.ensemble.layout
+    for name, cells in layout.walks.items():
+        ensemble.state[rows(cells.position)] = np.reshape(swarm[name], (ensemble.n_particles, -1)).T
         for key, by_name in steering.items():
-            value = np.broadcast_to(by_name.get(name, 0), ensemble.layout.shapes[name])
+            value = np.broadcast_to(by_name.get(name, 0), layout.shapes[name])
             ensemble.shared[rows(getattr(cells, key))] = value.ravel()
-    total = series.guarded(native)
-    moved = {name: cells.position for name, cells in ensemble.layout.walks.items()}
-    return {
-        name: value.copy() for name, value in ensemble.unpack(ensemble.state, moved).items()
-    }, total
+    total = series.guarded(walker.run)
+    moved = ensemble.unpack(
+        ensemble.state, {n: cells.position for n, cells in layout.walks.items()}
+    )
+    return {name: value.copy() for name, value in moved.items()}, total
