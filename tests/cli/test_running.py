@@ -199,3 +199,12 @@ def test_with_no_compiler_plugins_says_why_and_names_another_default(cli, tmp_pa
     assert "compiler" in lines["c"]
     assert "works (the default)" in lines["numba"]
     assert "pmcmc" in lines
+
+
+def test_data_that_a_distribution_reads_are_asked_for_and_taken(cli):
+    Path("m.odin").write_text(
+        "initial(p) <- 1\nupdate(p) <- p\nn <- data()\ny <- data()\ny ~ Binomial(n, p)"
+    )
+    line = "simulate m.odin --times 1:2 --backend numpy"
+    assert "--given" in cli(f"{line} --observe").err
+    assert [row["y"] for row in cli(f"{line} --given n=[4,9]").rows] == ["4", "9"]

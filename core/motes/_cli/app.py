@@ -101,6 +101,7 @@ def _as_flags(advice: str) -> str:
     if found := _READING.search(advice):
         option = found[0].replace('"', '\\"').replace("$", "\\$").replace("`", "\\`")
         return f'{advice}\nOn the command line, write such an option as --read "{option}".'
+    advice = re.sub(r"\b(?:observe|given)=\{['\"](\w+)['\"]: ([^}]*)\}", r'--given "\1=\2"', advice)
     flagged = _KEYWORD.sub(lambda k: f"--{k[1].replace('_', '-')}{'' if k[2] else '='}", advice)
     return re.sub(r"(--[a-z0-9-]+)=(?=[.,;:]?(\s|$))", r"\1", flagged)
 
