@@ -120,6 +120,11 @@ def test_an_invalid_draw_names_its_line_time_particle_and_values(backend, n_thre
     assert (caught.value.line, caught.value.time, caught.value.particle) == (3, 3.5, 137)
 
 
+def test_a_mean_given_where_a_chance_belongs_points_to_the_other_form():
+    with pytest.raises(motes.SimulationError, match=r"NegativeBinomial\(size = ..., mu = ...\)"):
+        path(STATE + "update(x) <- NegativeBinomial(10, 25)", [1])
+
+
 def test_a_compartment_drawn_below_zero_is_named():
     text = """
     initial(I) <- 20

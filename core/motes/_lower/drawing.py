@@ -9,7 +9,7 @@ from motes._language.definition import Equation
 from motes._language.syntax import Call, Index, Name, is_call, refuse, walk
 from motes._lower.algebra import TRUE, clamp, select
 from motes._lower.builder import Site
-from motes._lower.distributions import BINOMIAL, Distribution, Domain, find_form
+from motes._lower.distributions import BINOMIAL, DISTRIBUTIONS, Distribution, Domain, find_form
 from motes._lower.scope import Scope
 from motes.errors import MotesError, SimulationError
 from motes.ir import Const, Expr
@@ -64,6 +64,10 @@ def invalid_arguments(scope: Scope, call: Call, domains: dict[str, Domain], othe
             arg = call.args[list(domains).index(wrong[0])]
             behind = graph.behind(graph.reads([arg]).names)
             hint = _overdrawn([n for n in behind if n in graph.model.initials], graph.model.lines())
+        elif len(forms := DISTRIBUTIONS.get(call.function, [])) > 1:
+            other = next(form.args for form in forms if form.args != tuple(domains))
+            named = ", ".join(f"{name} = ..." for name in other)
+            hint = f"If you meant the other form, write {call.function}({named})."
         message = f"{call.function}() was given {listed}, but {reason}."
         return SimulationError(message, hint=hint, place=call.place, code="draw")
 

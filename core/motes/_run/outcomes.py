@@ -43,9 +43,8 @@ class Impossible:
         if not math.isnan(self.low):
             text += f" They expected from {self.low:.6g} to {self.high:.6g}."
         if self.n_invalid:
-            return (
-                f"{text} For {self.n_invalid} the density was NaN: an argument of ~ is not valid."
-            )
+            text += f" For {self.n_invalid} of them the density was NaN."
+            return f"{text} An argument after ~ is out of range: check their order, or name them."
         return f"{text} Try other parameters, more particles, or a wider observation model."
 
 

@@ -1,6 +1,6 @@
 """How often do the 95% intervals of Monte Carlo adjusted profiles hold the truth?
 
-    python benchmarks/coverage.py [--data-sets 200]
+    python benchmarks/interval_coverage.py [--data-sets 200]
 
 Each data set is a noisy autoregression, profiled over its coefficient with the default settings.
 The Kalman filter gives the exact profile of the same data, which shows how much of any shortfall
