@@ -93,6 +93,11 @@ def test_impossible_data_are_explained(backend, options, states):
     assert run.terms.sum() == run.log_likelihood == -np.inf
 
 
+def test_several_parameter_sets_each_get_a_value():
+    lik = likelihood(deterministic=True)
+    assert lik([{"a": 0.2}, {"a": 0.9}]).tolist() == [lik({"a": 0.2}), lik({"a": 0.9})]
+
+
 def test_a_nan_density_weighs_nothing_and_is_counted(backend):
     model = motes.parse("initial(x) <- Normal(0, 1); update(x) <- x; y <- data(); y ~ Poisson(x)")
     lik = motes.likelihood(model, {"time": [1, 2], "y": [1, 1]}, backend=backend, seed=1)

@@ -75,9 +75,13 @@ def test_resets_that_miss_the_steps_are_warned_of():
 
 
 def test_a_window_that_disagrees_with_the_data_is_warned_of():
-    lik = motes.likelihood(motes.parse(SIR), {"time": [7, 14, 21], "cases": [9, 30, 8]})
+    data = {"time": [7, 14, 21], "cases": [9, 30, 8]}
     with pytest.warns(motes.MotesWarning, match="'incidence' is reset every 1.*every 7"):
-        lik({})
+        motes.likelihood(motes.parse(SIR), data)
+    text = SIR.replace("zero_every = 1", "zero_every = window") + "window <- parameter()"
+    lik = motes.likelihood(motes.parse(text), data)
+    with pytest.warns(motes.MotesWarning, match="part-way through its windows"):
+        lik({"window": 5})
 
 
 def test_dates_serve_as_times():

@@ -104,7 +104,7 @@ class Layout:
             names.sizes[space] for space in ("state", "shared", "data")
         )
 
-        self.resets = {name: _period(name, model, constants) for name in model.resets}
+        self.resets = {name: reset_period(name, constants) for name in model.resets}
         self.periods = sorted({period for period in self.resets.values() if period})
 
     def cue(self, state: str) -> Load:
@@ -120,8 +120,8 @@ def _has_continuous_delay(model: Definition) -> bool:
     return any(isinstance(node, Call) and node.function == "delay" for node in nodes)
 
 
-def _period(name: str, model: Definition, constants: Constants) -> tuple[float, float] | None:
-    reset = model.resets[name]
+def reset_period(name: str, constants: Constants) -> tuple[float, float] | None:
+    reset = constants.model.resets[name]
     if reset.every is None:
         return None
     every, offset = constants.value(reset.every), constants.value(reset.offset)

@@ -9,7 +9,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from motes._data.data import cell_name
+from motes._language.graph import Graph
 from motes._lower.comparing import explaining
+from motes._lower.constants import Constants
+from motes._lower.layout import reset_period
 from motes._run.compiled import CompiledEnsemble
 from motes._run.ensemble import Ensemble
 from motes._run.outcomes import Impossible
@@ -41,15 +44,15 @@ def explain(
     return Impossible(time, where, stream, float(data[0, cell]), low, high, n_invalid)
 
 
-def check_windows(ensemble: Ensemble, streams: Mapping[str, Floats], times: Floats) -> None:
+def check_windows(
+    graph: Graph, constants: Constants, streams: Mapping[str, Floats], times: Floats
+) -> None:
     """Warn where a `~` line reads an accumulator whose window is not the spacing of its data."""
-    if not isinstance(ensemble, CompiledEnsemble) or not len(times):
-        return
-    graph = ensemble.compiler.graph
-    for line in graph.model.comparisons:
+    periods = {name: reset_period(name, constants) for name in graph.model.resets}
+    for line in graph.model.comparisons if len(times) else ():
         seen = times[~np.isnan(streams[line.name].reshape(len(times), -1)).all(axis=1)]
         for name in graph.behind(graph.reads([line.value]).names):
-            if period := ensemble.resets.get(name):
+            if period := periods.get(name):
                 _check_window(name, *period, line.name, seen)
 
 

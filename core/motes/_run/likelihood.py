@@ -11,7 +11,6 @@ import numpy as np
 
 from motes._data.calendar import Calendar, dates_from_days, is_date, show_time
 from motes._data.data import Data
-from motes._data.matching import find_column
 from motes._data.read import read_data, read_for_model
 from motes._model import AnyModel, Model, require_model
 from motes._run.gradient import value_and_gradient
@@ -106,9 +105,9 @@ class Likelihood:
             if calendar and self.data.dated:
                 times = calendar.to_times(dates_from_days(times))
             grid.check(options.start, times, series.where, DataError)
-            for stream in model.streams if len(times) and not self.compare else ():
-                find_column(series, stream, model.streams)
             observed.append(Observed(series, times))
+            if not self.compare:
+                observed[-1].check(model)
         return observed
 
     @property
@@ -154,10 +153,17 @@ class Likelihood:
         each = for_each_group(pars, self.groups) if self.groups else each
         return zip(self.groups or [None], self._series, each, strict=True)
 
-    def __call__(self, pars: Any = None) -> float:
-        """The log-likelihood. With groups, `pars` is one dict for all, or one for each."""
-        if self.groups is None and type(pars) is dict and dict not in map(type, pars.values()):
-            return self._series[0].value(pars)
+    def __call__(self, pars: Any = None) -> Any:
+        """The log-likelihood. With groups in the data, `pars` is one dict for all, or one for each.
+
+        Without them, a list or dict of parameter dicts gives an array: each set's log-likelihood.
+        """
+        if self.groups is None:
+            if type(pars) is dict and dict not in map(type, pars.values()):
+                return self._series[0].value(pars)
+            each, named = split_groups(pars)
+            values = [self._series[0].value(own) for own in each]
+            return values[0] if named is None else np.array(values)
         total = 0.0
         for group, series, own in self._each(pars):
             with naming_group(group):

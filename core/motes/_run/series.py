@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,8 +12,8 @@ import numpy as np
 
 from motes._data.data import Series
 from motes._data.matching import find_column, match_streams
-from motes._lower.constants import Shape
-from motes._model import AnyModel
+from motes._lower.constants import Constants, NotGiven, Shape
+from motes._model import AnyModel, Model
 from motes._run.ancestry import Ancestry
 from motes._run.compiled import CompiledEnsemble
 from motes._run.diagnosis import check_windows, explain
@@ -48,6 +49,17 @@ class Observed:
             wanted = shapes or {name: self._shape(name, model.streams) for name in model.streams}
             self._matched[key] = match_streams(self.series, wanted, model.count_streams)
         return self._matched[key]
+
+    def check(self, model: AnyModel, constants: Constants | None = None) -> None:
+        """Hold the data to the model, as far as can be done with the parameters known so far."""
+        streams = self.streams(model, None)
+        if isinstance(model, Model) and not self.checked:
+            graph = model._compiler.graph
+            constants = constants or Constants(graph.model, {})
+            with contextlib.suppress(NotGiven):
+                self.streams(model, {name: constants.shape(name) for name in model.streams})
+                check_windows(graph, constants, streams, self.times)
+                self.checked = True
 
     def _shape(self, stream: str, streams: Sequence[str]) -> Shape:
         if not len(self.times):
@@ -100,11 +112,9 @@ class SeriesLikelihood:
         ensemble.grid.check(self.options.start, self.times, self.observed.series.where, DataError)
         if self.compare:
             return dict(self.observed.series.values)
-        streams = self.observed.streams(self.model, ensemble.stream_shapes)
-        if not self.observed.checked:
-            self.observed.checked = True
-            check_windows(ensemble, streams, self.times)
-        return streams
+        if isinstance(ensemble, CompiledEnsemble):
+            self.observed.check(self.model, ensemble.specialisation.constants)
+        return self.observed.streams(self.model, ensemble.stream_shapes)
 
     def guarded(self, run: Callable[[], Any]) -> Any:
         if not self.model.stochastic or self.options.deterministic:
