@@ -38,12 +38,14 @@ kappa ~ Gamma(shape = 3, rate = 0.2)
 R0 <- beta / gamma
 """
 
+QUICK = {"n_draws": 100, "n_warmup": 100, "n_chains": 2, "n_workers": 1}
+
 
 def main(quick):
     started = time.perf_counter()
     data = {"date": pd.date_range("1978-01-22", periods=len(IN_BED)), "in_bed": IN_BED}
     likelihood = motes.likelihood(motes.parse(MODEL, name="flu1978"), data, dt=0.25)
-    size = {"n_draws": 100, "n_warmup": 100, "n_chains": 2} if quick else {"n_draws": 2000}
+    size = QUICK if quick else {"n_draws": 2000}
     fit = motes.fit(likelihood, prior=PRIOR, method="pmcmc", seed=1, **size)
 
     print(f"Fitted on the {fit.backend} backend in {time.perf_counter() - started:.1f} s.\n")

@@ -62,6 +62,8 @@ SCENARIOS = {
     "over 65 first": {38: {"doses": [0, 0, 600]}},
 }
 
+QUICK = {"n_draws": 50, "n_warmup": 100, "n_chains": 2, "n_workers": 1}
+
 
 def main(quick):
     model = motes.parse(MODEL, name="ages")
@@ -69,7 +71,7 @@ def main(quick):
     data = motes.simulate(model, truth, range(1, 36), dt=0.5, observe=True, seed=1)[["cases"]]
 
     likelihood = motes.likelihood(model, data, dt=0.5, n_particles=100 if quick else None)
-    size = {"n_draws": 50, "n_warmup": 100, "n_chains": 2} if quick else {}
+    size = QUICK if quick else {}
     fit = motes.fit(likelihood, prior=PRIOR, fixed=KNOWN, seed=2, **size)
     print(fit, end="\n\n")
 

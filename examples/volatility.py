@@ -27,6 +27,8 @@ phi ~ Beta(20, 1.5)
 sigma ~ Exponential(mean = 0.3)
 """
 
+QUICK = {"n_draws": 50, "n_warmup": 100, "n_chains": 2, "n_workers": 1}
+
 
 def main(quick):
     model = motes.parse(MODEL, name="volatility")
@@ -34,7 +36,7 @@ def main(quick):
     market = motes.simulate(model, {"mu": 0, "phi": 0.95, "sigma": 0.3}, days, observe=True, seed=1)
 
     likelihood = motes.likelihood(model, market[["returns"]], n_particles=100 if quick else None)
-    size = {"n_draws": 50, "n_warmup": 100, "n_chains": 2} if quick else {"n_draws": 2000}
+    size = QUICK if quick else {"n_draws": 2000}
     fit = motes.fit(likelihood, prior=PRIOR, seed=2, **size)
     print(fit)
 

@@ -37,6 +37,8 @@ R0 <- beta / gamma
 
 TRUTH = {"beta": 0.4, "gamma": 0.2}
 
+QUICK = {"n_draws": 50, "n_warmup": 100, "n_chains": 2, "n_workers": 1}
+
 
 def main(quick):
     model = motes.parse(MODEL, name="sir")
@@ -47,7 +49,7 @@ def main(quick):
     at_truth = likelihood.replicate(TRUTH, 20)
     print(f"At the truth: {at_truth.log_likelihood:.2f} ± {at_truth.standard_error:.2f}\n")
 
-    size = {"n_draws": 50, "n_warmup": 100, "n_chains": 2} if quick else {}
+    size = QUICK if quick else {}
     fit = motes.fit(likelihood, prior=PRIOR, method="pmcmc", seed=3, **size)
     print(fit, end="\n\n")
 

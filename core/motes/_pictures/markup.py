@@ -38,10 +38,10 @@ def bullets(items: Iterable[object]) -> Markup:
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> Markup:
-    """The first cell of each row heads it."""
+    """The first cell of each row heads it. Notebooks style it as they do a data frame."""
     head = tag("thead", tag("tr", *(tag("th", cell) for cell in header)))
     body = (tag("tr", tag("th", row[0]), *(tag("td", cell) for cell in row[1:])) for row in rows)
-    return tag("table", head if header else "", tag("tbody", *body))
+    return tag("table", head if header else "", tag("tbody", *body), class_="dataframe")
 
 
 def facts(entries: Mapping[str, object]) -> Markup:

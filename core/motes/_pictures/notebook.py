@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from motes.protocols import Parameter
 
 _MOST_ROWS = 60
+_NO_MATHS = "tex2jax_ignore mathjax_ignore"  # or a notebook would typeset what is between dollars
 
 
 def model_html(model: Any) -> str:
@@ -33,6 +34,7 @@ def model_html(model: Any) -> str:
         bullets(f"{title}: {', '.join(names)}" for title, names in lists.items() if names),
         folded(f"{len(rows)} parameters", parameters) if len(rows) > _MOST_ROWS / 3 else parameters,
         folded("Equations", tag("pre", text)) if text else "",
+        class_=_NO_MATHS,
     )
 
 
@@ -54,6 +56,7 @@ def result_html(result: Result) -> str:
         summary_table(result.summary(), _MOST_ROWS),
         *(tag("p", tag("strong", "Warning: "), text) for text in result.warnings),
         folded("Notes", bullets(result.notes)) if result.notes else "",
+        class_=_NO_MATHS,
     )
 
 
