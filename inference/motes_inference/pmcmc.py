@@ -17,7 +17,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from motes.errors import FitError, MotesError
+from motes.errors import FitError
 from motes.method import Chain, Need, Point, State, Target
 from motes.protocols import Floats
 from motes_inference._adaptive import Walk, first_proposals, sweep
@@ -52,7 +52,8 @@ class Pmcmc(Metropolis):
         if chain.likelihood.exact:
             return super().start(chain)
         found = []
-        with contextlib.suppress(MotesError):
+        # The twin is only a guide, and handwritten code may fail in any way on fractional counts.
+        with contextlib.suppress(Exception):
             mode = Surface(_twin(chain)).best_start()
             found = [point for _ in range(3) if (point := chain(mode.x)).log_density > -math.inf]
         try:
@@ -127,10 +128,7 @@ def _filter(chain: Chain, walk: ParticleWalk) -> Target:
 
 
 def _twin(chain: Chain) -> Target:
-    twin = chain.variant(deterministic=True, n_particles=None)
-    if not twin.likelihood.exact:
-        raise FitError("This model has no deterministic form.")
-    return twin
+    return chain.variant(deterministic=True, n_particles=None)
 
 
 def _first_approximation(chain: Chain, start: Point) -> tuple[Point, Floats, float]:
@@ -152,7 +150,7 @@ def _first_approximation(chain: Chain, start: Point) -> tuple[Point, Floats, flo
 
 def _deterministic_fit(chain: Chain, start: Point) -> tuple[Point, Floats | None]:
     """The twin's mode and covariance, if the filter finds that mode about as good as the start."""
-    with contextlib.suppress(MotesError):
+    with contextlib.suppress(Exception):
         surface = Surface(_twin(chain))
         if (point := surface.target(start.x)).log_density > -math.inf:
             mode = surface.climb(point)

@@ -6,7 +6,17 @@ import pytest
 
 import motes
 import motes.method
-from support.fitting import ARRAYS, LINEAR, LINEAR_PRIOR, Y, assert_same_draws, blank, fit, linear
+from support.fitting import (
+    ARRAYS,
+    LINEAR,
+    LINEAR_PRIOR,
+    Y,
+    assert_moments,
+    assert_same_draws,
+    blank,
+    fit,
+    linear,
+)
 
 BRIEF = {"n_chains": 2, "n_draws": 20, "n_warmup": 20}
 COUNTS = """
@@ -60,6 +70,7 @@ def test_a_method_that_cannot_serve_is_refused_with_what_to_use(method, prior, w
         ({"start": {"drfit": 1}}, "Did you mean 'drift'"),
         ({"bounds": {"drfit": (0, 1)}}, "Did you mean 'drift'"),
         ({"fixed": {"drift": "one"}}, "must be a number"),
+        ({"fixed": {"drift": [1, 2]}}, "'drift' must have one number"),
         ({"start": {"x0": -1}}, "strictly between 0 and inf"),
         ({"start": {"x0": [1, 2]}}, "shape"),
         ({"bounds": {"drift": (1, -1)}}, "No value of 'drift' is left"),
@@ -141,7 +152,7 @@ def test_a_seed_or_a_generator_repeats_a_fit_and_a_fit_with_none_records_its_own
     likelihood = linear(n_particles=16)
 
     def run(seed):
-        return fit(likelihood, prior=LINEAR_PRIOR, seed=seed, **BRIEF)
+        return fit(likelihood, prior=LINEAR_PRIOR, seed=seed, transform=lambda values: {}, **BRIEF)
 
     unseeded = run(None)
     assert_same_draws(unseeded, run(unseeded.seed))
@@ -184,6 +195,25 @@ def test_doubts_are_given_as_warnings_at_the_users_line():
     with pytest.warns(motes.MotesWarning, match="n_draws") as caught:
         motes.fit(linear(n_particles=16), prior=LINEAR_PRIOR, seed=1, progress=False, **BRIEF)
     assert caught[0].filename == __file__
+
+
+def test_a_handwritten_model_with_an_array_and_no_deterministic_form_is_fitted():
+    class Coin(motes.NumpyModel):
+        states, streams, defaults = ("x",), ("y",), {"means": None}
+
+        def initial(self, time, pars, rng, n):
+            return {"x": pars["means"][rng.binomial(1, 0.5, n)]}
+
+        def update(self, time, dt, state, pars, rng):
+            return state
+
+        def log_density(self, time, state, observation, pars):
+            return -0.5 * (state["x"] - observation["y"]) ** 2
+
+    likelihood = motes.likelihood(Coin(), {"time": [1], "y": [2.0]}, n_particles=20)
+    prior = "dim(means) <- 2; means[] ~ Normal(0, 1)"
+    found = fit(likelihood, prior=prior, n_chains=1, n_draws=1500)
+    assert_moments(found.posterior["means"], 0.5, 1, within=0.2)
 
 
 def test_fixed_values_may_differ_by_group():

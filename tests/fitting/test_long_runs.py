@@ -196,7 +196,7 @@ def test_a_script_with_no_main_guard_survives_sigkill_and_then_sigint(tmp_path):
         size = path.stat().st_size if path.exists() else 0
         command = [sys.executable, "script.py", "1000000"]
         with subprocess.Popen(command, cwd=tmp_path, env=env, stdout=subprocess.PIPE) as run:
-            while run.poll() is None and (not path.exists() or path.stat().st_size < size + 40_000):
+            while run.poll() is None and (not path.exists() or path.stat().st_size < size + 15_000):
                 time.sleep(0.01)
             run.send_signal(stop)
             printed = run.stdout.read()

@@ -149,7 +149,7 @@ def _run_method(
     began = time.monotonic()
     found, n_failed, interrupted = run_rounds(job, places[1].open(job, {}), *places)
     notes = [*notes, *found.notes, *[sampling.failure_note(n_failed)] * bool(n_failed)]
-    doubts = ["The fit was interrupted, and this is what it had found by then."] * interrupted
+    doubts = [f"{sampling.INTERRUPTED}, and this is what it had found by then."] * interrupted
     seconds = time.monotonic() - began
     return make_result(
         found, about(job, settings, notes + places[0].notes, [*doubts, *found.warnings], seconds)
@@ -157,6 +157,8 @@ def _run_method(
 
 
 def _warned(result: Any, *, stacklevel: int) -> Any:
-    for doubt in result.warnings:
+    # Ctrl-C is answered at once, without the wait for diagnostics.
+    stopped = [doubt for doubt in result._warnings if doubt.startswith(sampling.INTERRUPTED)]
+    for doubt in stopped or result.warnings:
         warnings.warn(doubt, MotesWarning, stacklevel=stacklevel)
     return result

@@ -203,7 +203,8 @@ def _inputs(model: Any, fixed: Mapping[str, Any]) -> dict[str, Input]:
     inputs = {}
     for name, p in parameters.items():
         default = None if p.default is None else np.array(p.default, dtype=float)
-        shape = shapes.get(name) if p.rank else ()
+        # A handwritten model need not say that a parameter with no default is an array.
+        shape = shapes.get(name) if p.rank or (p.required and not hasattr(model, "text")) else ()
         if shape is None and default is not None and default.ndim == p.rank:
             shape = default.shape
         low, high = (0, 1) if p.type == "logical" else (p.min, p.max)

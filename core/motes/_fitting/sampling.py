@@ -23,6 +23,7 @@ from motes._run.options import whole_number
 from motes.errors import FitError, ParameterError
 from motes.method import Record, Sampler
 
+INTERRUPTED = "The fit was interrupted"
 _MOST_CHAINS = 10_000
 
 
@@ -66,7 +67,7 @@ def sample(
     (warmup, warmup_stats), (draws, stats) = tables(plan, chains, space.size)
     if (n_draws := draws.shape[1]) < plan.n_draws:
         when = f"after {n_draws} of {plan.n_draws} draws" if n_draws else "during warm-up"
-        doubts.append(f"The fit was interrupted {when}. Go on with fit.extend.")
+        doubts.append(f"{INTERRUPTED} {when}. Go on with fit.extend.")
     else:
         doubts += job.method.warnings([chain.position.state for chain in chains])
     if n_failed := round(stats["failed"].sum() * plan.thin):

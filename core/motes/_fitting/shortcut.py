@@ -1,7 +1,7 @@
 """The prior of a few plain numbers, as one generated Python function.
 
-A chain evaluates its prior at every step, and NumPy's cost for each call would rival that of a small
-filter. The source holds only operations and numbered variables, and none of the user's text.
+A chain evaluates its prior at every step, and NumPy's cost for each call would rival that of a
+small filter. The source holds only operations and numbered variables, and none of the user's text.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from motes._fitting.scales import Scales
 from motes.ir import Const, Load, Op
 
 Shortcut = Callable[[list[float]], tuple[float, list[float]]]
-"""From `x` to the log prior and the cells asked for. It raises where NumPy would give NaN or inf."""
+"""From `x` to the log prior and the cells asked for. It may raise where NumPy would not."""
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "lt": "<", "le": "<=", "eq": "=="}
 _INFIX |= {"ne": "!=", "and": "and", "or": "or"}

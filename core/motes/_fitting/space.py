@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import pickle
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -80,7 +81,9 @@ class Space:
             self._shortcut = make_shortcut(self.layout, self.scales, self.parts, cells)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Space, (self.request,)
+        import cloudpickle  # it can carry a lambda
+
+        return _unpickle, (cloudpickle.dumps(self.request),)
 
     def recipe(self) -> bytes:
         """All that `restore_space` needs, but for Python code."""
@@ -240,6 +243,10 @@ class Space:
             return True
         found, (low, high) = flat[self._checked].T, self._limits
         return ((found >= low) & (found <= high)).all(axis=-1)
+
+
+def _unpickle(packed: bytes) -> Space:
+    return Space(pickle.loads(packed))
 
 
 def make_space(

@@ -100,11 +100,15 @@ class Target:
         starts = self._family.job.starts
         settled = not np.isnan(starts.chosen(index)).any()
         attempts = 1 if settled and self.likelihood.exact else _START_ATTEMPTS
+        reasons = set()
         for attempt in range(attempts):
             self._failure = None
             point = self(starts.candidate(index, attempt, self.rng))
             if point.log_density > -math.inf:
                 return point
+            reasons.add(str(self._failure))
+        if isinstance(self._failure, ParameterError) and len(reasons) == 1:
+            raise self._failure  # no other start would mend it
         raise self._no_start(point, attempts, settled)
 
     @functools.cached_property

@@ -91,7 +91,7 @@ def distributed(name: str, distribution: Any) -> Distributed:
     found = Distributed(
         name, low, high, "integer" if discrete else "real", None, [], {}, distribution
     )
-    family = getattr(distribution, "dist", None)
+    family: Any = getattr(distribution, "dist", None)
     if family is not None and type(family) is type(getattr(stats, str(family.name), None)):
         found.family, found.args = family.name, [np.array(a, float) for a in distribution.args]
         found.keywords = {key: np.array(a, float) for key, a in distribution.kwds.items()}
@@ -189,7 +189,7 @@ def lay_out_named(layout: Layout, *, has_prior: bool) -> None:
         if name in layout.variables or (name in request.fixed and name not in request.started):
             continue
         shape = layout.known_shape(name)
-        if shape is None and name in request.inputs:
+        if shape is None and name in request.inputs and request.inputs[name].rank:
             raise ParameterError(f"The size of '{name}' is not known.", hint="Give it a start.")
         variable = layout.declare(name, shape or ())
         variable.has_prior = has_prior

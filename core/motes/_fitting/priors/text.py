@@ -156,7 +156,7 @@ def _shape(layout: Layout, name: str, entry: _Entry) -> tuple[int, ...]:
     if entry.dim is None:
         if (shape := layout.known_shape(name)) is not None:
             return shape
-        if not model and all(isinstance(left, Name) for left, _ in entry.lines):
+        if not (model and model.rank) and all(isinstance(left, Name) for left, _ in entry.lines):
             return ()
         hint = f"Add a line such as dim({name}) <- 3."
         raise refuse("no-dim", f"The size of '{name}' is not known.", entry.place, hint)
@@ -171,7 +171,7 @@ def _shape(layout: Layout, name: str, entry: _Entry) -> tuple[int, ...]:
     if not 0 < len(shape) <= len(INDEX_NAMES) or min(shape) < 1 or math.prod(shape) > MAX_CELLS:
         message = f"An array in a prior has 1 to 8 axes and 1 to {MAX_CELLS:,} cells."
         raise refuse("limit", message, dim.place)
-    if model and (model.shape not in (None, shape) or model.rank != len(shape)):
+    if model and (model.shape not in (None, shape) or model.rank not in (0, len(shape))):
         has = f"rank {model.rank}" if model.shape is None else f"the shape {model.shape}"
         raise refuse("rank", f"In the model '{name}' has {has}, not {shape}.", dim.place)
     return shape
