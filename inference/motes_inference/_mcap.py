@@ -14,7 +14,6 @@ import numpy as np
 
 from motes.protocols import Floats
 
-_SPAN = 0.75
 _GRID = 501
 
 
@@ -65,34 +64,43 @@ def interpolated(values: Floats, heights: Floats, level: float) -> Smooth:
 
 def adjusted(values: Floats, heights: Floats, level: float) -> Smooth:
     """For noisy points."""
-    grid = _grid(values)
-    curve = np.array([_local_quadratic(values, heights, at)[0][0] for at in grid])
-    (_, _, bend), covariance = _local_quadratic(values, heights, grid[curve.argmax()])
-    # An error e in the slope moves the peak by e / (2 a), where a = -bend, and the statistical
-    # variance of the peak is 1 / (2 a). A curve too flat to show its bend is given the least
-    # bend that its noise could hide.
-    noise = covariance[1, 1] / (2 * max(-bend, math.sqrt(covariance[2, 2]), 1e-300))
-    return Smooth(grid, curve, exact_drop(level) * (1 + noise), float(noise))
+    grid, top = _grid(values), heights.max()
+    fits = _local_quadratics(values, grid)
+    curve = top + fits[:, 0] @ (heights - top)
+    peak = int(np.clip(curve.argmax(), 1, len(grid) - 2))
+
+    leftover = np.eye(len(values)) - _local_quadratics(values, values)[:, 0]
+    nearness = _nearness(values, grid[[peak]])[0]
+    variance = nearness @ np.square(leftover @ (heights - top))
+    variance /= nearness @ np.square(leftover).sum(axis=1) + 1e-12
+
+    # With a bend of -a, an error e in the curve's slope moves the peak by e / (2 a), and the
+    # statistical variance of the peak is 1 / (2 a). A curve too flat to show its bend is given
+    # the least bend that its noise could hide.
+    slope = (fits[peak + 1, 0] - fits[peak - 1, 0]) / (grid[peak + 1] - grid[peak - 1])
+    bend = fits[peak, 2]
+    a = max(-bend @ (heights - top), math.sqrt(variance * (bend @ bend)), 1e-300)
+    noise = float(variance * (slope @ slope) / (2 * a))
+    return Smooth(grid, curve, exact_drop(level) * (1 + noise), noise)
 
 
 def _grid(values: Floats) -> Floats:
     """Fine everywhere, and finest where the points are closest."""
-    ranks = np.linspace(0, len(values) - 1, _GRID)
-    return np.interp(ranks, np.arange(len(values)), np.sort(values))
+    values = np.unique(values)
+    return np.interp(np.linspace(0, len(values) - 1, _GRID), np.arange(len(values)), values)
 
 
-def _local_quadratic(values: Floats, heights: Floats, at: float) -> tuple[Floats, Floats]:
-    """Coefficients about `at`, by tricube-weighted least squares, and their covariance."""
-    distances = np.abs(values - at)
-    count = min(len(values), max(6, math.ceil(_SPAN * len(values))))
-    radius = np.sort(distances)[count - 1] * (1 + 1 / count)
-    weights = np.clip(1 - (distances / radius) ** 3, 0, None) ** 3
-    design = np.vander((values - at) / radius, 3, increasing=True)
-    solver = np.linalg.pinv(design * np.sqrt(weights)[:, None]) * np.sqrt(weights)
-    coefficients = solver @ (heights - heights.max())
-    # The weights say what is near, not what is precise: every point is taken to be as noisy.
-    leftover = np.eye(len(values)) - design @ solver
-    freedom = weights @ np.square(leftover).sum(axis=1)
-    variance = weights @ np.square(leftover @ (heights - heights.max())) / max(freedom, 1e-9)
-    coefficients[0] += heights.max()
-    return coefficients, variance * solver @ solver.T
+def _nearness(values: Floats, places: Floats) -> Floats:
+    """Tricube weights by (place, point), over about three quarters of the points."""
+    distances = np.abs(values - places[:, None])
+    # Unlike the distance to a k-th neighbour, the mean has no kinks to jolt the peak.
+    radii = np.maximum(1.5 * distances.mean(axis=1), 1.2 * np.sort(distances)[:, 4])
+    return np.asarray(np.clip(1 - (distances / radii[:, None]) ** 3, 0, None) ** 3)
+
+
+def _local_quadratics(values: Floats, places: Floats) -> Floats:
+    """By (place, power, point): what each height adds to a quadratic fitted about each place."""
+    unit, powers = np.ptp(values), np.arange(3)[:, None]
+    roots = np.sqrt(_nearness(values, places))[:, None]
+    designs = ((values - places[:, None, None]) / unit) ** powers * roots
+    return np.asarray(np.linalg.pinv(designs).swapaxes(1, 2) * roots / unit**powers)

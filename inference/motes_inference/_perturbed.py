@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from motes.protocols import Floats
-from motes_inference._systems import MODEL_FAILURES, Part
+from motes_inference._systems import MODEL_FAILURES, Part, fresh_seed
 from motes_inference._weights import log_mean_exp, resample
 from motes_inference._widths import Mask
 
@@ -17,7 +17,8 @@ _PROBE_PARTICLES = 32
 
 def n_observations(parts: Sequence[Part]) -> Floats:
     """For each cell, the steps that its walk takes in one pass."""
-    return np.maximum(1.0, np.sum([len(p.likelihood.times) * p.cells for p in parts], axis=0))
+    counts = np.sum([len(part.likelihood.times) * part.cells for part in parts], axis=0)
+    return np.asarray(np.maximum(1.0, counts))
 
 
 def perturbed_pass(
@@ -68,12 +69,17 @@ def _in_one_call(
 def _through_a_system(
     part: Part, swarm: Floats, step_sd: Floats, initial_sd: Floats, rng: np.random.Generator
 ) -> tuple[Floats, float]:
-    swarm = swarm + initial_sd * rng.standard_normal(swarm.shape)
-    system = part.system(swarm, len(swarm))
-    walking = np.flatnonzero(step_sd)
+    def stepped(sd: Floats) -> Floats:
+        moved, walking = swarm.copy(), np.flatnonzero(sd)
+        moved[:, walking] += sd[walking] * rng.standard_normal((len(swarm), len(walking)))
+        # A derived value has bounds too. A particle that would take one past them stays put.
+        return np.where(part.space.allows(moved)[:, None], moved, swarm)
+
+    swarm = stepped(initial_sd)
+    system = part.system(swarm, len(swarm), fresh_seed(rng))
     total = 0.0
     for time, observation in part.series():
-        swarm[:, walking] += step_sd[walking] * rng.standard_normal((len(swarm), len(walking)))
+        swarm = stepped(step_sd)
         system.set_pars(part.pars(swarm))
         system.run_to(time)
         log_weights = system.log_density(observation)
@@ -96,18 +102,17 @@ def initial_value_cells(parts: Sequence[Part], x: Floats, shifts: Floats) -> Mas
     for cell in map(int, np.flatnonzero(shifts)):
         shifted = x + shifts * (np.arange(len(x)) == cell)
         part = next((part for part in parts if part.cells[cell]), None)
+        if part is None or not part.space.allows(shifted[None]).all():
+            continue
         try:
-            found[cell] = part is not None and _only_the_start_differs(part, x, shifted)
+            found[cell] = _only_the_start_differs(part, x, shifted)
         except MODEL_FAILURES:
             continue
     return found
 
 
 def _only_the_start_differs(part: Part, x: Floats, shifted: Floats) -> bool:
-    first, second = (part.system(at, _PROBE_PARTICLES) for at in (x, shifted))
-    second.set_rng_state(first.get_rng_state())
-    first.reset()
-    second.reset()
+    first, second = (part.system(at, _PROBE_PARTICLES, seed=1) for at in (x, shifted))
     start, other = first.get_state(), second.get_state()
     visible = {name: value for name, value in start.items() if not name.startswith("_")}
     if all(np.array_equal(value, other[name]) for name, value in visible.items()):

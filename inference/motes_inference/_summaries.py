@@ -11,7 +11,7 @@ import numpy as np
 from motes.errors import FitError
 from motes.method import Target
 from motes.protocols import Floats, Observing
-from motes_inference._systems import MODEL_FAILURES, Part, parts_of
+from motes_inference._systems import MODEL_FAILURES, Part, fresh_seed, parts_of
 
 Streams = dict[str, Floats]
 Summaries = Callable[[Streams], Any]
@@ -27,7 +27,7 @@ def simulated_gaps(summaries: Summaries | None, target: Target, x: Floats) -> Fl
     for part in parts_of(target):
         if len(part.likelihood.times):
             observed = _observed(summaries, part)
-            gaps.append(_simulated(summaries, part, x, len(observed)) - observed)
+            gaps.append(_simulated(summaries, part, x, len(observed), target.rng) - observed)
     return np.hstack(gaps)
 
 
@@ -46,14 +46,18 @@ def _observed(summaries: Summaries | None, part: Part) -> Floats:
     return _numbers(summaries(real))
 
 
-def _simulated(summaries: Summaries | None, part: Part, x: Floats, size: int) -> Floats:
+def _simulated(
+    summaries: Summaries | None, part: Part, x: Floats, size: int, rng: np.random.Generator
+) -> Floats:
     try:
-        drawn = _draw_streams(part, x)
+        drawn = _draw_streams(part, x, fresh_seed(rng))
     except MODEL_FAILURES:
         # One particle's failure stops them all, so halve the batch until it stands alone.
         if len(x) == 1:
             return np.full((1, size), math.nan)
-        return np.vstack([_simulated(summaries, part, half, size) for half in np.array_split(x, 2)])
+        return np.vstack(
+            [_simulated(summaries, part, half, size, rng) for half in np.array_split(x, 2)]
+        )
 
     # A simulation lacks what the data lack, and shares the streams that the model only reads.
     real = _real_streams(part)
@@ -72,8 +76,8 @@ def _simulated(summaries: Summaries | None, part: Part, x: Floats, size: int) ->
     return np.array(rows)
 
 
-def _draw_streams(part: Part, x: Floats) -> Streams:
-    system = part.system(x if len(x) > 1 else x[0], len(x))
+def _draw_streams(part: Part, x: Floats, seed: int) -> Streams:
+    system = part.system(x if len(x) > 1 else x[0], len(x), seed)
     if not isinstance(system, Observing):
         raise FitError(
             "The method 'abc' simulates data, and this model cannot.",

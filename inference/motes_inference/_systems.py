@@ -15,7 +15,8 @@ from motes_inference._widths import Mask
 if TYPE_CHECKING:
     from motes import Likelihood
 
-MODEL_FAILURES = (ParameterError, SimulationError)
+# What a model, or a user's transform, raises at values that do not suit it.
+MODEL_FAILURES = (ParameterError, SimulationError, ArithmeticError, ValueError)
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,8 @@ class Part:
         times = self.likelihood.times.tolist()
         return list(zip(times, self.likelihood.observations(), strict=True))
 
-    def system(self, x: Floats, n_particles: int) -> System:
-        return self.likelihood.system(self.pars(x), n_particles=n_particles)
+    def system(self, x: Floats, n_particles: int, seed: int) -> System:
+        return self.likelihood.replace(seed=seed).system(self.pars(x), n_particles=n_particles)
 
 
 def parts_of(target: Target) -> list[Part]:
@@ -52,6 +53,10 @@ def parts_of(target: Target) -> list[Part]:
             cells[block.cells] = block.groups is None or group in block.groups
         parts.append(Part(space, likelihood, names[group], cells))
     return parts
+
+
+def fresh_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**62))
 
 
 def require_draws(space: Space, method: str) -> None:

@@ -84,12 +84,12 @@ class ABC(Method):
         batches = np.array_split(proposed, math.ceil(len(proposed) / _BATCH))
         gaps = np.vstack(problem.map(functools.partial(simulated_gaps, self.summaries), batches))
         ran = np.isfinite(gaps).all(axis=1)
-        state.n_simulated += len(ran)
+        state.n_simulated += len(gaps)
         state.n_failed += int((~ran).sum())
         if ran.sum() < count:
             if state.acceptance == self.min_acceptance or not ran.any():
                 raise FitError(
-                    f"Only {ran.sum()} of {len(ran)} simulations ran and gave finite summaries.",
+                    f"Only {ran.sum()} of {len(gaps)} simulations ran and gave finite summaries.",
                     hint="Narrow the prior to where the model runs, and check `summaries` on the "
                     "result of motes.simulate(..., observe=True).",
                 )
@@ -142,7 +142,8 @@ def _propose(problem: Problem, state: Generation, count: int) -> Floats:
         return np.array([problem.space.draw(rng) for _ in range(count)])
     root = mean_and_root(state.x, state.log_weights)[1]
     parents = rng.choice(len(state.x), count, p=normalised(state.log_weights))
-    return state.x[parents] + rng.standard_normal((count, len(root))) @ root.T
+    proposed = state.x[parents] + rng.standard_normal((count, len(root))) @ root.T
+    return np.asarray(proposed[problem.space.allows(proposed)])
 
 
 def _log_weights(space: Space, last: Generation, x: Floats) -> Floats:

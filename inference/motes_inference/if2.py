@@ -3,13 +3,14 @@
 Each particle carries its own parameters, which take a random walk while the filter selects among
 them. Pass after pass, with ever smaller steps, the swarm gathers at the maximum.
 
-A search has three stages. It climbs with large steps until it stops gaining. It then measures how
-wide the peak is in each parameter, and cools each one's steps to a fraction of that width. Last,
-it runs plain filters at the estimate, since the perturbed model's likelihood is not the model's.
+A search climbs with large steps until it stops gaining. Then, twice, it measures how wide the peak
+is in each parameter, and cools each one's steps towards that width. The estimate is the mean of the
+last iterations. Plain filters judge it, since the perturbed model's likelihood is not the model's.
 """
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
@@ -25,30 +26,34 @@ from motes.protocols import Floats
 from motes_inference._perturbed import initial_value_cells, n_observations, perturbed_pass
 from motes_inference._search import Maximiser, Search, highest, maximum
 from motes_inference._systems import MODEL_FAILURES, Part, parts_of
-from motes_inference._weights import pool
 from motes_inference._widths import Mask, bounded, measure_widths
 
 _BLOCK = 10  # iterations whose gain is judged together
 _LONGEST_CLIMB = 200
-_COOLING_ITERATIONS = 60
+_COOLING_ITERATIONS = 80
 _PARTICLE_STEPS_A_ROUND = 2_000_000
 
 # The reach of a walk is its standard deviation over a whole pass.
 _BOUNDED_REACH = 0.5
 _WIDTHS_AT_FIRST = 10.0
-_WIDTHS_AT_LAST = 0.4
+_WIDTHS_AT_LAST = 0.4, 1.5  # for a precise filter, and for a noisy one
+_CLIMBING, _NARROWING, _SETTLING = range(3)
 
 
 @dataclass(kw_only=True)
 class Swarm(Search):
     particles: Floats | None = None  # (particle, cell)
     initial: Mask = field(default_factory=lambda: np.zeros(0, dtype=bool))
-    reach: Floats = field(default_factory=lambda: np.zeros(0))
-    cooling: Floats | None = None  # the factor on `reach` in each iteration, once the climb is over
-    n_left: int = 0  # iterations of cooling
+    stage: int = _CLIMBING
+    near: bool = False  # whether it began near the top, with the widths known
+    widest: Floats = field(default_factory=lambda: np.zeros(0))  # the reach while climbing
+    reaches: Floats = field(
+        default_factory=lambda: np.zeros(0)
+    )  # for the stage's iterations to come
+    n_left: int = 0  # iterations, once the climb is over
     n_averaged: int = 1  # the last iterations, whose mean is the estimate
     n_failed: int = 0
-    caution: float = 1.0  # a factor on `reach`, below 1 after the model has failed
+    caution: float = 1.0  # a factor on the reach, below 1 after the model has failed
 
 
 class IF2(Maximiser):
@@ -58,7 +63,7 @@ class IF2(Maximiser):
     needs = ("stochastic",)
 
     n_iterations: PositiveInt | None = None
-    """Passes in each search. By default, as many as the climb takes, then 60 of cooling."""
+    """Passes in each search. By default, as many as the climb takes, then 80 of cooling."""
     n_replicates: Annotated[int, Field(ge=2)] = 10
     """Plain filters behind each log-likelihood that is reported."""
     initial: tuple[str, ...] | None = None
@@ -81,7 +86,7 @@ class IF2(Maximiser):
         return super().init(problem)
 
     def begin(self, x: Floats, free: Mask, widths: Floats | None = None) -> Search:
-        return Swarm(x=x, free=free, widths=widths)
+        return Swarm(x=x, free=free, widths=widths, near=widths is not None)
 
     def step(self, problem: Problem, state: list[Search]) -> list[Search]:
         state = self.advance(problem, state)
@@ -92,7 +97,7 @@ class IF2(Maximiser):
 
     def _iterations_left(self, search: Search) -> int:
         assert isinstance(search, Swarm)
-        if search.cooling is not None:
+        if search.stage != _CLIMBING:
             return search.n_left
         if self.n_iterations:
             return self.n_iterations - len(search.path)
@@ -100,7 +105,7 @@ class IF2(Maximiser):
 
     def climb(self, target: Target, search: Search) -> None:
         assert isinstance(search, Swarm)
-        if not search.free.any() or (search.cooling is not None and not search.n_left):
+        if not search.free.any() or (search.stage == _SETTLING and not search.n_left):
             self._finish(target, search)
             return
         parts = parts_of(target)
@@ -108,14 +113,19 @@ class IF2(Maximiser):
             self._prepare(target, parts, search)
         size = target.likelihood.n_particles * sum(len(part.likelihood.times) for part in parts)
         for _ in range(int(np.clip(_PARTICLE_STEPS_A_ROUND // size, 1, _BLOCK))):
-            if search.cooling is None and self._climb_is_over(search):
-                self._start_cooling(target, search)
-            _iterate(parts, search, target.rng)
-            if search.cooling is not None:
-                search.reach = search.reach * search.cooling
-                search.n_left -= 1
-                if not search.n_left:
-                    break
+            if search.stage == _CLIMBING and self._climb_is_over(search):
+                total = self.n_iterations or len(search.path) + _COOLING_ITERATIONS
+                search.n_left = total - len(search.path)
+                self._next_stage(target, search)
+            if search.stage == _NARROWING and not len(search.reaches):
+                self._next_stage(target, search)
+            if search.stage == _CLIMBING:
+                _iterate(parts, search, search.widest, target.rng)
+                continue
+            _iterate(parts, search, search.reaches[0], target.rng)
+            search.reaches, search.n_left = search.reaches[1:], search.n_left - 1
+            if not search.n_left:
+                break
 
     def _prepare(self, target: Target, parts: Sequence[Part], search: Swarm) -> None:
         space, x = target.space, search.x
@@ -126,42 +136,49 @@ class IF2(Maximiser):
             widths = measure_widths(target, x, search.free & ~bounded(space))
         else:
             widths = search.widths
-        search.reach = np.minimum(limit, _WIDTHS_AT_FIRST * widths) * search.free
+        search.widest = np.minimum(limit, _WIDTHS_AT_FIRST * widths) * search.free
         if self.initial is None:
-            search.initial = initial_value_cells(parts, x, 2 * search.reach)
+            search.initial = initial_value_cells(parts, x, 2 * search.widest)
         else:
             search.initial = _cells_of(space, self.initial)
         n_steps = np.where(search.initial, 1, n_observations(parts))
         for name, sd in self.step_sd.items():
             cells = _cells_of(space, [name]) & search.free
-            search.reach[cells] = sd * np.sqrt(n_steps[cells])
+            search.widest[cells] = sd * np.sqrt(n_steps[cells])
 
     def _climb_is_over(self, search: Swarm) -> bool:
         count = len(search.path)
-        if self.cooling is not None:
+        if self.cooling is not None or search.near:
             return True
         if self.n_iterations is not None:
-            return count >= self.n_iterations // 3
-        if search.widths is not None:
-            return True
+            return count >= self.n_iterations // 4
         return count >= _LONGEST_CLIMB or (count % _BLOCK == 0 and not _gaining(search, _BLOCK))
 
-    def _start_cooling(self, target: Target, search: Swarm) -> None:
-        total = self.n_iterations or len(search.path) + _COOLING_ITERATIONS
-        search.n_left = total - len(search.path)
-        search.n_averaged = max(1, search.n_left // 4)
+    def _next_stage(self, target: Target, search: Swarm) -> None:
+        count, widest = search.n_left, search.widest
+        search.n_averaged = max(1, 3 * count // 5)
         if self.cooling is not None:
-            search.cooling = np.full(len(search.x), self.cooling ** (1 / 50))
+            search.stage, search.n_averaged = _SETTLING, max(1, count // 10)
+            search.reaches = np.outer(self.cooling ** (np.arange(count) / 50), widest)
             return
-        if search.widths is None:
-            search.widths = measure_widths(target, search.x, search.free)
-        share = np.minimum(0.25, _WIDTHS_AT_LAST * search.widths / (search.reach + 1e-300))
-        search.cooling = share ** (1 / search.n_left)
+        # One iteration's swarm may have drifted; the mean of several is nearer the top.
+        centre = _recent_mean(search, min(_BLOCK, len(search.path) // 2))
+        if search.widths is None or not search.near:
+            search.widths = measure_widths(target, centre, search.free, search.widths)
+        # Large steps bias the estimate, but in a noisy filter small ones are lost in the drift.
+        noise = self._replicate(target, centre)[1] * math.sqrt(self.n_replicates)
+        final = np.interp(np.nan_to_num(noise, nan=1), [0.2, 1.2], _WIDTHS_AT_LAST) * search.widths
+        midway = np.minimum(widest / 2, search.widths + 1.5 * final)
+        search.stage += 1
+        if search.stage == _NARROWING:
+            first, last, count = widest, midway, 3 * count // 8
+        else:
+            first, last = midway, np.minimum(widest / 4, final)
+        shares = np.linspace(0, 1, count)[:, None]
+        search.reaches = first ** (1 - shares) * last**shares
 
     def _finish(self, target: Target, search: Swarm) -> None:
-        if len(search.path):
-            mean = search.path[-search.n_averaged :, :-1].mean(axis=0)
-            search.x = np.where(search.free, mean, search.x)
+        search.x = _recent_mean(search, search.n_averaged)
         search.log_likelihood, search.standard_error = self._replicate(target, search.x)
         search.settled = len(search.path) < 4 or not _gaining(
             search, max(2, search.n_averaged // 2), 2.0
@@ -169,7 +186,12 @@ class IF2(Maximiser):
         search.finished, search.particles = True, None
 
     def _replicate(self, target: Target, x: Floats) -> tuple[float, float]:
-        return pool(np.array([target(x).log_likelihood for _ in range(self.n_replicates)]))
+        space = target.space
+        if space.log_prior(x) > -math.inf:
+            with contextlib.suppress(*MODEL_FAILURES):
+                runs = target.likelihood.replicate(space.pars(space.values(x)), self.n_replicates)
+                return runs.log_likelihood, runs.standard_error
+        return -math.inf, math.nan
 
     def result(self, problem: Problem, state: list[Search]) -> Maximum:
         searches = [dataclasses.replace(search) for search in state]
@@ -186,9 +208,9 @@ class IF2(Maximiser):
         return dataclasses.replace(found, notes=tuple(_notes(problem.space, searches, best)))
 
 
-def _iterate(parts: Sequence[Part], search: Swarm, rng: np.random.Generator) -> None:
+def _iterate(parts: Sequence[Part], search: Swarm, reach: Floats, rng: np.random.Generator) -> None:
     assert search.particles is not None
-    reach = search.caution * search.reach
+    reach = search.caution * reach
     try:
         moved, log_likelihood = perturbed_pass(parts, search.particles, reach, search.initial, rng)
     except MODEL_FAILURES:
@@ -203,6 +225,12 @@ def _iterate(parts: Sequence[Part], search: Swarm, rng: np.random.Generator) -> 
         search.x = np.where(search.free, moved.mean(axis=0), search.x)
         search.caution = min(1.0, 1.2 * search.caution)
     search.record(log_likelihood)
+
+
+def _recent_mean(search: Search, count: int) -> Floats:
+    if not count or not len(search.path):
+        return search.x
+    return np.where(search.free, search.path[-count:, :-1].mean(axis=0), search.x)
 
 
 def _gaining(search: Search, block: int, least: float = 0.5) -> bool:

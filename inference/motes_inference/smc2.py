@@ -11,6 +11,7 @@ kept. An observation that says too much at once is revealed a fraction at a time
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator
@@ -127,23 +128,14 @@ def _filter_batch(n_particles: int, target: Target, batch: Floats) -> Floats:
     if n_particles != target.likelihood.n_particles:
         target = target.variant(n_particles=n_particles)
     space, likelihood = target.space, target.likelihood
-    own_times = [part.likelihood.times for part in parts_of(target)]
-    times = np.unique(np.concatenate(own_times))
-    columns = [2 + np.searchsorted(times, own) for own in own_times]
+    times = np.unique(np.concatenate([part.likelihood.times for part in parts_of(target)]))
     rows = np.zeros((len(batch), 2 + len(times)))
     for row, x in zip(rows, batch, strict=True):
-        row[0] = space.log_prior(x)
-        try:
-            run = likelihood.run(space.pars(space.values(x))) if row[0] > -math.inf else None
-        except MODEL_FAILURES:
-            run = None
-        if run is None:
-            row[1] = -math.inf
-            continue
-        for own, group in zip(
-            columns, run.groups.values() if likelihood.groups else [run], strict=True
-        ):
-            row[own] += np.where(np.isnan(group.terms), -math.inf, group.terms)
+        row[:2] = space.log_prior(x), -math.inf
+        if row[0] > -math.inf:
+            with contextlib.suppress(*MODEL_FAILURES):
+                terms = likelihood.run(space.pars(space.values(x)), states=False).terms
+                row[1], row[2:] = 0, np.where(terms < math.inf, terms, -math.inf)
     rows[:, 1:] = np.cumsum(rows[:, 1:], axis=1)
     return rows
 
@@ -174,7 +166,7 @@ def _reveal(problem: Problem, state: Populations) -> None:
         return _revealed(state.sums, seen) - before
 
     def even(seen: float) -> bool:
-        return effective_size(log_weights(seen).ravel()) >= least
+        return bool(effective_size(log_weights(seen).ravel()) >= least)
 
     least = np.isfinite(log_weights(state.seen)).sum() / 2
     seen, n_times = state.seen, state.sums.shape[-1] - 1

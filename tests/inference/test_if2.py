@@ -5,7 +5,7 @@ import motes
 from support import drifting
 from support.drifting import QUIETLY
 
-Y = drifting.series(x0=8)
+Y = drifting.series(seed=3, x0=8)
 START = {"a": 0.1, "drift": -1.0, "sigma": 3.0, "x0": 2.0}
 
 
@@ -86,7 +86,7 @@ def test_the_model_is_never_run_outside_the_bounds():
 
 @pytest.mark.filterwarnings("ignore::motes.MotesWarning")
 def test_an_iteration_in_which_the_model_fails_is_rejected_and_counted():
-    text = drifting.TEXT.replace("sigma)", "if (drift > 1.5) -1 else sigma)", 1)
+    text = drifting.TEXT.replace("sigma)", "if (drift > 1.1) -1 else sigma)", 1)
     best = if2(drifting.likelihood(Y, text, n_particles=200), start={"drift": -1}, fixed={"x0": 8})
     want = drifting.exact_maximum(Y, ["drift"], x0=8)[0]["drift"]
     assert best.estimate["drift"] == pytest.approx(want, abs=0.1)

@@ -54,7 +54,7 @@ def exact_maximum(y, names, **fixed):
     """The best values of `names`, and the log-likelihood there."""
     found = optimize.minimize(
         lambda x: -exact(y, **dict(zip(names, x, strict=True)), **fixed),
-        [DEFAULTS[name] for name in names],
+        [(DEFAULTS | {"x0": y[0]})[name] for name in names],
     )
     return dict(zip(names, found.x, strict=True)), -found.fun
 
