@@ -24,6 +24,7 @@ from motes_numba._source import HEADER, kernel_source
 _WORK_TO_WAKE_A_THREAD = 10_000
 _WORK_BETWEEN_MEETINGS = 100
 _ROW_UPDATES_IN_AN_INTERVAL = 10  # a guess at what the solver does between two times
+_CELLS_WORTH_SAVING = 500_000  # past this, the spare lanes of a tile waste too much memory
 
 
 class _Compiled(NamedTuple):
@@ -42,11 +43,12 @@ class NumbaEngine:
 
     def __init__(self, program: Program) -> None:
         self._program = program
+        self._n_local = sum(var.size for k in program.kernels.values() for var in k.locals)
         self._compiled: dict[tuple[str, bool], _Compiled] = {}
 
     def bind(self, job: Job) -> Callable[[], Failure | None]:
         program = self._program
-        tiled = not program.continuous and job.state.shape[1] > 1
+        tiled = self._takes_tiles(job)
         kernels = {
             "setup": self._kernel("setup", tiled=False) if job.setup else _NOTHING,
             "initial": self._kernel("initial", tiled=tiled) if job.initial else _NOTHING,
@@ -61,6 +63,14 @@ class NumbaEngine:
         plan.set(give_way=_give_way(), **{role: k.addresses for role, k in kernels.items()})
         n_local = max(kernel.n_local for kernel in kernels.values())
         return _Run(job, plan, n_local, kernels["report"].n_results)
+
+    def _takes_tiles(self, job: Job) -> bool:
+        """Either way gives the same bits. A filter of several particles needs tiles."""
+        n_state, n_particles = job.state.shape
+        if self._program.continuous or n_particles == 1:
+            return False
+        mostly_empty = 2 * n_particles <= LANES and n_state + self._n_local > _CELLS_WORTH_SAVING
+        return job.weighing is not None or not mostly_empty
 
     def _kernel(self, name: str, *, tiled: bool) -> _Compiled:
         if (name, tiled) not in self._compiled:

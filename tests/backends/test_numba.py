@@ -129,3 +129,9 @@ def test_locals_outlive_the_function_that_set_them_in_a_long_kernel():
         expected.append(expected[k + 69] * 0.5 + expected[k])
     found = run_update([*body, ir.Store(state(0), cells[-1])], [expected[0]], variables)
     np.testing.assert_array_equal(found[0], expected[-1])
+
+
+def test_a_few_huge_particles_run_one_at_a_time_to_the_same_bits():
+    model = motes.parse("dim(x) <- 300000; initial(x[]) <- i; update(x[]) <- Normal(x[i], 1)")
+    few, many = (motes.system(model, n_particles=n, seed=1, backend="numba") for n in (2, 9))
+    np.testing.assert_array_equal(few.record([2])["x"], many.record([2])["x"][:2])

@@ -21,3 +21,10 @@ def test_the_backends_agree_on_random_models(case):
         model, case.pars, case.times, backends=["numba", "c"], **case.options
     )
     assert validation.ok, validation
+
+
+@pytest.mark.parametrize("rule", ["update", "deriv"])
+def test_a_model_whose_arrays_are_all_empty_runs(rule):
+    model = motes.parse(f"n <- parameter(); dim(x) <- n; initial(x[]) <- 1; {rule}(x[]) <- x[i]")
+    validation = motes.validate(model, {"n": 0}, [2])
+    assert validation.ok, validation

@@ -127,7 +127,7 @@ static double measure(const Solver *s, double step, int *stiff) {
     moves += move * move;
   }
   *stiff = step * sqrt(bends) > 2.5 * sqrt(moves);
-  return sqrt(errors / (double)s->n);
+  return s->n ? sqrt(errors / (double)s->n) : 0;
 }
 
 static void write_entry(const Solver *s, double step) {

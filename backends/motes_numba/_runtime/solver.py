@@ -129,7 +129,7 @@ def _error(frame: Frame, step: float) -> float:
         scale = plan.atol + plan.rtol * maximum(fabs(frame.current[i]), fabs(frame.state[i]))
         scaled = step * _blend(frame, _ERROR, 7, i) / scale
         total += scaled * scaled
-    return sqrt(total / real(plan.n_integrated))
+    return sqrt(total / maximum(real(plan.n_integrated), 1.0))
 
 
 @routine
