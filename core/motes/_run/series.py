@@ -194,9 +194,9 @@ class SeriesLikelihood:
             self.times[self.times > start.time + 1e-9 * abs(start.time)] if start else self.times
         )
         moments = ensemble.grid.read(list(save_at))
-        ensemble.grid.check(
-            start.time if start else self.options.start, np.unique(moments), lambda _: "save_at"
-        )
+        if len(moments):
+            begin = start.time if start else self.options.start
+            ensemble.grid.check(begin, np.unique(moments), lambda _: "save_at")
         tracker, saved = self._tracker(ensemble) if states or n_trajectories else None, {}
         # One particle runs natively past a failure, and then could not say what it expected.
         native = None if tracker or len(moments) or start else self.native
