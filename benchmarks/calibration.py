@@ -8,9 +8,10 @@ mean posteriors that are too narrow, and a slope means a bias.
 """
 
 import argparse
+import os
 import sys
-import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from scipy import stats
@@ -36,9 +37,10 @@ RUN = {"dt": 0.5, "n_threads": 1}
 N_DRAWS, THIN, N_BINS = 99, 25, 10
 
 
-def ranks(model, seed):
+def ranks(seed):
     """Where the truth falls among the draws, for each parameter, from 0 to `N_DRAWS`."""
-    rng = np.random.default_rng(seed)
+    warnings.simplefilter("ignore", motes.MotesWarning)  # 99 draws are too few for any other use
+    model, rng = motes.parse(MODEL), np.random.default_rng(seed)
     truth = {"R0": rng.lognormal(0.9, 0.3), "gamma": rng.gamma(8, 1 / 32)}
     truth["beta"] = truth["R0"] * truth["gamma"]
     pars = {name: truth[name] for name in model.parameters}
@@ -54,10 +56,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--data-sets", type=int, default=200)
     count = parser.parse_args().data_sets
-    warnings.simplefilter("ignore", motes.MotesWarning)  # 99 draws are too few for any other use
-    model, began = motes.parse(MODEL), time.process_time()
-    found = [ranks(model, seed) for seed in range(count)]
-    print(f"{count} data sets in {time.process_time() - began:.0f} CPU seconds")
+    with ProcessPoolExecutor() as pool:
+        found = list(pool.map(ranks, range(count)))
+    print(f"{count} data sets in {sum(os.times()[:4]):.0f} CPU seconds")
     print(f"{'':6}{'ranks in each tenth':^{4 * N_BINS}}  p (chi-squared)")
     chances = []
     for name in found[0]:

@@ -47,7 +47,7 @@ class Walk(State):
     history: list[Floats]
     noise: float = 0.0  # the standard deviation of the log-likelihood
     refit_at: int = 20
-    stalled: int = 0
+    stalled: int = 0  # moves of the first block since one was accepted
 
 
 def default_warmup(blocks: tuple[Block, ...]) -> int:
@@ -109,7 +109,8 @@ def _move(chain: Chain, target: Target, walk: Walk, position: int) -> float:
     chance, accepted = accept(rng, found.log_density - point.log_density + correction)
     if accepted:
         walk.point = found
-        walk.stalled = walk.stalled if position else 0
+    if not position:
+        walk.stalled = 0 if accepted else walk.stalled + 1
     if chain.warming_up:
         proposal.gains[jump] += chance * min(float(stride.dot(stride)) / len(stride), 4.0)
         proposal.tries[jump] += 1
@@ -173,8 +174,7 @@ def _learn(chain: Chain, target: Target, walk: Walk) -> None:
 
 def _unstick(target: Target, walk: Walk, patience: int) -> None:
     """Drop an estimate that was so lucky that nothing is accepted. Only warm-up may do this."""
-    walk.stalled += 1
-    if walk.stalled > patience:
+    if walk.stalled >= patience:
         again: Point = target(walk.point.x)
         walk.point, walk.stalled = again if again.log_density > -math.inf else walk.point, 0
 

@@ -3,6 +3,10 @@
 A filter's estimate of the likelihood is unbiased, so a chain that keeps its last estimate until it
 accepts another has the exact posterior, with any number of particles. The work for each independent
 draw is least when the log-likelihood has a variance of about 1 (Pitt and others, 2012).
+
+Most proposals run the filter on the same random numbers as the current point. A draw is a quantile,
+so the two estimates then share part of their error, which cancels when they are compared (compare
+Deligiannidis, Doucet and Pitt, 2018).
 """
 
 from __future__ import annotations
@@ -15,6 +19,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from motes.errors import FitError
@@ -27,12 +32,14 @@ from motes_inference.metropolis import Metropolis
 _BEST_VARIANCE = 0.6  # at the centre of the posterior; it is larger further out
 _TOO_NOISY = 2.2  # as a standard deviation
 _FEWEST_PARTICLES, _FIRST_PARTICLES, _TILE = 64, 256, 32
+_REUSE = 0.8  # the share of proposals that keep the random numbers
 _MOST_CLIMBS = 6
 
 
 @dataclass
 class ParticleWalk(Walk):
     n_particles: int = 0
+    words: NDArray[np.uint64] | None = None  # the filter's random state, as it was for `point`
 
 
 class Pmcmc(Metropolis):
@@ -83,7 +90,9 @@ class Pmcmc(Metropolis):
             return super().step(chain, state)
         if chain.warming_up and chain.iteration in _checks(chain.n_warmup):
             self._check_noise(chain, state)
-        chance = sweep(chain, _filter(chain, state), state)
+        # Groups that move on their own each have random numbers of their own.
+        plain = chain.warming_up or state.point.by_group is not None
+        chance = (sweep if plain else _correlated_sweep)(chain, _filter(chain, state), state)
         return state, {"acceptance_rate": chance, "n_particles": state.n_particles}
 
     def warnings(self, states: Sequence[Any]) -> Sequence[str]:
@@ -114,6 +123,19 @@ class Pmcmc(Metropolis):
         walk.n_particles, walk.noise = count, noise / math.sqrt(count)
         if (again := _filter(chain, walk)(walk.point.x)).log_density > -math.inf:
             walk.point = again
+
+
+def _correlated_sweep(chain: Chain, target: Target, walk: ParticleWalk) -> float:
+    """The chain is on the parameters and the random numbers together, and may move either way."""
+    words, likelihood = walk.words, target.likelihood
+    if words is None or chain.rng.random() >= _REUSE:
+        shape = likelihood.get_rng_state().shape if words is None else words.shape
+        words = chain.rng.integers(2**64, size=shape, dtype=np.uint64)
+    likelihood.set_rng_state(words)
+    chance = sweep(chain, target, walk)
+    if not walk.stalled:
+        walk.words = words
+    return chance
 
 
 @functools.cache

@@ -115,12 +115,16 @@ def _unflatten(node: Any, arrays: Mapping[str, Any], what: str) -> Any:
         return {key: _unflatten(item, arrays, what) for key, item in content.items()}
     key, stored = content
     kind: Any = RECORD_TYPES.get(key)
-    if kind is None or set(stored) != set(_stored_fields(kind)):
+    fields = dataclasses.fields(kind) if kind else ()
+    # A field that was added later takes its default.
+    values = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+    values |= {name: _unflatten(item, arrays, what) for name, item in stored.items()}
+    if kind is None or values.keys() != {field.name for field in fields}:
         raise DataError(
             f"{what} holds a state ({key}) of a method that is not installed, or has changed.",
             hint="Install the versions of motes and its plugins that wrote it.",
         )
     record = object.__new__(kind)
-    for field in dataclasses.fields(kind):
-        object.__setattr__(record, field.name, _unflatten(stored.get(field.name), arrays, what))
+    for name, value in values.items():
+        object.__setattr__(record, name, value)
     return record
