@@ -159,6 +159,18 @@ def test_a_chaotic_differential_equation_with_a_delay_passes():
     assert validation.ok, validation
 
 
+def test_the_solvers_own_error_is_excused_but_a_wrong_rate_is_not():
+    def as_if_on_other_steps(job):
+        job.out[:] *= 1 + 5 * job.solver.rtol
+
+    model = motes.parse("initial(x) <- 1; deriv(x) <- -0.1 * x")
+    excused = validate(Faulty(after=as_if_on_other_steps), model, n_particles=1)
+    assert excused.ok
+    assert "until rtol was 1e-08" in str(excused)
+    wrong = ending_with("deriv", "result", 0, lambda rate: rate * 1.0001)
+    assert not validate(wrong, model, n_particles=1).ok
+
+
 def test_the_group_that_differs_is_named():
     def miscount(job):
         if 0.25 in job.shared:

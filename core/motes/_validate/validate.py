@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import math
 import numbers
 from collections.abc import Iterable, Sequence
@@ -17,9 +19,10 @@ from motes._run.parameters import split_groups
 from motes._validate.closeness import differs
 from motes._validate.report import Difference, Validation
 from motes._validate.trial import DENSITIES, REFERENCE, SINGLE_STEPS, WHOLE_RUNS, Findings, Trial
-from motes.errors import BackendError, ParameterError
+from motes.errors import BackendError, ParameterError, SimulationError
 
 _LIKELIHOOD = "likelihood"
+_FINER = 100
 
 
 def validate(
@@ -53,28 +56,52 @@ def validate(
         raise ParameterError(f"tolerance must be 0 or more and under 1, not {tolerance!r}.")
     n, (names, skipped) = whole_number("n_particles", n_particles, 1), _choose(backends)
     checks = [WHOLE_RUNS, SINGLE_STEPS, *[DENSITIES] * model._compares]
+    checks += [_LIKELIHOOD] * (data is not None)
 
+    compare = functools.partial(_compare, model, pars, times, n, names, data, tolerance)
+    run: RunOptions = {**options, "seed": settled.seed}
+    differences, notes = compare(run)
+    if model.continuous and differences and not any(found.error for found in differences):
+        # At a corner of the rates, rounding can change the solver's choice of steps.
+        run["rtol"], run["atol"] = settled.rtol / _FINER, settled.atol / _FINER
+        run["max_steps"] = 3 * settled.max_steps
+        with contextlib.suppress(SimulationError):
+            remaining, finer_notes = compare(run)
+            if not remaining:
+                about = f"The solver's own error hid the agreement until rtol was {run['rtol']:g}."
+                differences, notes = (), (about, *finer_notes)
+    return Validation(names, tuple(checks), differences, skipped, notes, settled.seed)
+
+
+def _compare(
+    model: Model,
+    pars: Any,
+    times: Any,
+    n: int,
+    backends: Sequence[str],
+    data: Any,
+    tolerance: float,
+    options: RunOptions,
+) -> tuple[tuple[Difference, ...], tuple[str, ...]]:
+    """The differences, and any note on them."""
     findings, trials, (each, groups) = Findings(), [], split_groups(pars)
     for group, own in zip(groups or [None], each, strict=True):
         with naming_group(group):
-            trials.append(trial := Trial(model, own, times, n, settled, tolerance))
-            trial.check(names)
+            trials.append(trial := Trial(model, own, times, n, read_options(options), tolerance))
+            trial.check(backends)
         for difference in trial.findings.first.values():
             findings.add(replace(difference, group=group))
     if data is not None:
-        checks.append(_LIKELIHOOD)
-        run: RunOptions = {**options, "seed": settled.seed, "backend": REFERENCE}
+        run: RunOptions = {**options, "backend": REFERENCE}
         reference = likelihood(model, data, n_particles=n, **run)
-        _check_likelihood(reference, pars, names, tolerance, trials, findings)
-
+        _check_likelihood(reference, pars, backends, tolerance, trials, findings)
     notes = []
     if sensitive := [trial.sensitive_from for trial in trials if trial.sensitive_from is not None]:
         notes.append(
             f"This model amplifies rounding error, and by time {min(sensitive):.6g} whole runs "
             "drift apart on any backend. From there on, single steps are the test."
         )
-    differences = tuple(findings.first.values())
-    return Validation(names, tuple(checks), differences, skipped, tuple(notes), settled.seed)
+    return tuple(findings.first.values()), tuple(notes)
 
 
 def _choose(asked: Iterable[str] | None) -> tuple[tuple[str, ...], dict[str, str]]:
