@@ -41,7 +41,21 @@ class Surface:
         """The higher of the modes that the two best of some starts lead to."""
         count = min(10 + 3 * self.target.space.size, 40)
         starts = sorted((self.target.start() for _ in range(count)), key=lambda p: -p.log_density)
-        return max(map(self.climb, starts[:2]), key=lambda point: point.log_density)
+        modes = (self._off_plateaus(self.climb(start)) for start in starts[:2])
+        return max(modes, key=lambda point: point.log_density)
+
+    def _off_plateaus(self, mode: Point) -> Point:
+        """A vague prior draws values so near a bound that the likelihood has no slope there."""
+        for cell in self._free[self._bounded[self._free]]:
+            here = mode.x[cell]
+            tried = [
+                self._nudged(mode, cell, math.copysign(size, here) - here)
+                for size in (0, 2, 4, 7, 12)
+                if size < abs(here) - _LONGEST_STRIDE
+            ]
+            best = max([mode, *tried], key=lambda point: point.log_density)
+            mode = mode if best is mode else self.climb(best)
+        return mode
 
     def widths(self, point: Point) -> Floats:
         """Each cell's standard deviation with the others held."""

@@ -64,6 +64,12 @@ def test_narrow_tiny_and_huge_parameters_mix_together_with_no_tuning(method):
     assert_moments(found.posterior["c"], 0.425, 0.05 / np.sqrt(12))
 
 
+def test_a_prior_so_vague_that_its_draws_lie_on_a_plateau_does_not_trap_a_chain():
+    prior = "a ~ Gamma(shape = 0.001, rate = 0.001)"
+    found = fit(blank([10.0]), prior=prior, fixed=ARRAYS, method="metropolis", n_draws=300)
+    assert_moments(found.posterior["a"], 9.9, 1)
+
+
 def test_the_gradient_passes_through_simplexes_derived_values_and_a_transform():
     class Check(motes.method.Sampler):
         name = "check"

@@ -86,6 +86,8 @@ def _flatten(value: Any, arrays: dict[str, Any]) -> Any:
         return {"array" if isinstance(value, np.ndarray) else "scalar": name}
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, list) and len(value) > 8 and _alike(value):
+        return {"rows": _flatten(np.array(value), arrays)}
     if isinstance(value, list | tuple):
         items = [_flatten(item, arrays) for item in value]
         return items if isinstance(value, list) else {"tuple": items}
@@ -101,6 +103,13 @@ def _flatten(value: Any, arrays: dict[str, Any]) -> Any:
     )
 
 
+def _alike(items: list[Any]) -> bool:
+    """Whether these are arrays that can be stored as one, which is far quicker."""
+    if not all(isinstance(item, np.ndarray) and item.ndim for item in items):
+        return False
+    return len({(item.shape, item.dtype) for item in items}) == 1
+
+
 def _unflatten(node: Any, arrays: Mapping[str, Any], what: str) -> Any:
     if isinstance(node, list):
         return [_unflatten(item, arrays, what) for item in node]
@@ -109,8 +118,8 @@ def _unflatten(node: Any, arrays: Mapping[str, Any], what: str) -> Any:
     ((tag, content),) = node.items()
     if tag in ("array", "scalar"):
         return arrays[content] if tag == "array" else arrays[content][()]
-    if tag == "tuple":
-        return tuple(_unflatten(content, arrays, what))
+    if tag in ("tuple", "rows"):
+        return (tuple if tag == "tuple" else list)(_unflatten(content, arrays, what))
     if tag == "dict":
         return {key: _unflatten(item, arrays, what) for key, item in content.items()}
     key, stored = content
