@@ -7,12 +7,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from motes.method import Space
 from motes.protocols import Floats
 from motes_inference._systems import MODEL_FAILURES, Part, fresh_seed
-from motes_inference._weights import log_mean_exp, resample
+from motes_inference._weights import log_mean_exp, mean_and_root, resample
 from motes_inference._widths import Mask
 
 _PROBE_PARTICLES = 32
+_RIDGE_SHARE = 0.8
 
 
 def n_observations(parts: Sequence[Part]) -> Floats:
@@ -42,6 +44,20 @@ def perturbed_pass(
         swarm = np.where(part.cells, moved, swarm)
         total += log_likelihood
     return swarm, total
+
+
+def spread_along_ridges(
+    space: Space, swarm: Floats, most: Floats, rng: np.random.Generator
+) -> Floats:
+    """Add noise shaped like the swarm itself, with a standard deviation of at `most` in each cell.
+
+    The walk's steps are independent, so they must be as short as a ridge is narrow. The swarm
+    lies along the ridge, and so this lets it travel.
+    """
+    root = _RIDGE_SHARE * mean_and_root(swarm, np.zeros(len(swarm)))[1]
+    root *= np.minimum(1, most / np.linalg.norm(root, axis=1))[:, None]
+    moved = swarm + rng.standard_normal(swarm.shape) @ root.T
+    return np.where(space.allows(moved)[:, None], moved, swarm)
 
 
 def _in_one_call(

@@ -23,7 +23,12 @@ from pydantic import Field, PositiveInt
 from motes.errors import FitError, ParameterError, suggest
 from motes.method import Maximum, Problem, Space, Target
 from motes.protocols import Floats
-from motes_inference._perturbed import initial_value_cells, n_observations, perturbed_pass
+from motes_inference._perturbed import (
+    initial_value_cells,
+    n_observations,
+    perturbed_pass,
+    spread_along_ridges,
+)
 from motes_inference._search import Maximiser, Search, highest, maximum
 from motes_inference._systems import MODEL_FAILURES, Part, parts_of
 from motes_inference._widths import Mask, bounded, measure_widths
@@ -34,9 +39,10 @@ _COOLING_ITERATIONS = 80
 _PARTICLE_STEPS_A_ROUND = 2_000_000
 
 # The reach of a walk is its standard deviation over a whole pass.
-_BOUNDED_REACH = 0.5
-_WIDTHS_AT_FIRST = 10.0
+_BOUNDED_REACH = 0.1, 0.5  # the least and most while climbing, on a log or logit scale
+_WIDTHS_AT_FIRST = 6.0
 _WIDTHS_AT_LAST = 0.4, 1.5  # for a precise filter, and for a noisy one
+_RIDGE_REACHES = 4.0
 _CLIMBING, _NARROWING, _SETTLING = range(3)
 
 
@@ -121,6 +127,10 @@ class IF2(Maximiser):
                 self._next_stage(target, search)
             if search.stage == _CLIMBING:
                 _iterate(parts, search, search.widest, target.rng)
+                if len(search.path) % _BLOCK == 0 or len(search.path) == 3:
+                    # Steps too large for the peak would pass for the model's own noise.
+                    search.widths = measure_widths(target, search.x, search.free, search.widths)
+                    self._set_widest(parts, search, search.widths)
                 continue
             _iterate(parts, search, search.reaches[0], target.rng)
             search.reaches, search.n_left = search.reaches[1:], search.n_left - 1
@@ -128,23 +138,25 @@ class IF2(Maximiser):
                 break
 
     def _prepare(self, target: Target, parts: Sequence[Part], search: Swarm) -> None:
-        space, x = target.space, search.x
+        space, x, widths = target.space, search.x, search.widths
         search.particles = np.tile(x, (target.likelihood.n_particles, 1))
-        limit = np.where(bounded(space), _BOUNDED_REACH, np.inf)
-        if search.widths is None:
+        if widths is None:
             # A cell with no bounds has no natural unit, so the likelihood must supply one.
             widths = measure_widths(target, x, search.free & ~bounded(space))
-        else:
-            widths = search.widths
-        search.widest = np.minimum(limit, _WIDTHS_AT_FIRST * widths) * search.free
         if self.initial is None:
-            search.initial = initial_value_cells(parts, x, 2 * search.widest)
+            shifts = np.minimum(_WIDTHS_AT_FIRST * widths, np.where(bounded(space), 1, np.inf))
+            search.initial = initial_value_cells(parts, x, shifts * search.free)
         else:
             search.initial = _cells_of(space, self.initial)
+        self._set_widest(parts, search, widths)
+
+    def _set_widest(self, parts: Sequence[Part], search: Swarm, widths: Floats) -> None:
+        space, widest = parts[0].space, _WIDTHS_AT_FIRST * widths
+        widest = np.where(bounded(space), widest.clip(*_BOUNDED_REACH), widest)
         n_steps = np.where(search.initial, 1, n_observations(parts))
         for name, sd in self.step_sd.items():
-            cells = _cells_of(space, [name]) & search.free
-            search.widest[cells] = sd * np.sqrt(n_steps[cells])
+            widest[space.slices[name]] = sd * np.sqrt(n_steps[space.slices[name]])
+        search.widest = widest * search.free
 
     def _climb_is_over(self, search: Swarm) -> bool:
         count = len(search.path)
@@ -211,8 +223,11 @@ class IF2(Maximiser):
 def _iterate(parts: Sequence[Part], search: Swarm, reach: Floats, rng: np.random.Generator) -> None:
     assert search.particles is not None
     reach = search.caution * reach
+    swarm = search.particles
+    if search.stage != _CLIMBING and search.widths is not None:
+        swarm = spread_along_ridges(parts[0].space, swarm, _RIDGE_REACHES * reach, rng)
     try:
-        moved, log_likelihood = perturbed_pass(parts, search.particles, reach, search.initial, rng)
+        moved, log_likelihood = perturbed_pass(parts, swarm, reach, search.initial, rng)
     except MODEL_FAILURES:
         # Some particle strayed to where the model cannot run. Draw the swarm in, and go on.
         search.particles = (search.particles + search.x) / 2

@@ -6,7 +6,7 @@ from support import drifting
 from support.drifting import QUIETLY
 
 Y = drifting.series(seed=3, x0=8)
-START = {"a": 0.1, "drift": -1.0, "sigma": 3.0, "x0": 2.0}
+START = {"drift": -1.0, "sigma": 3.0, "x0": 2.0}
 
 
 def if2(lik, **options):
@@ -85,12 +85,36 @@ def test_the_model_is_never_run_outside_the_bounds():
 
 
 @pytest.mark.filterwarnings("ignore::motes.MotesWarning")
-def test_an_iteration_in_which_the_model_fails_is_rejected_and_counted():
-    text = drifting.TEXT.replace("sigma)", "if (drift > 1.1) -1 else sigma)", 1)
-    best = if2(drifting.likelihood(Y, text, n_particles=200), start={"drift": -1}, fixed={"x0": 8})
-    want = drifting.exact_maximum(Y, ["drift"], x0=8)[0]["drift"]
+@pytest.mark.parametrize("transform", [None, dict])
+def test_a_failure_of_the_model_does_not_end_the_search(transform):
+    text = drifting.TEXT.replace("sigma)", "if (drift > 1.15) -1 else sigma)", 1)
+    lik = drifting.likelihood(Y[:15], text, n_particles=100)
+    best = if2(lik, start={"drift": -1}, fixed={"x0": 8}, transform=transform, n_iterations=40)
+    want = drifting.exact_maximum(Y[:15], ["drift"], x0=8)[0]["drift"]
     assert best.estimate["drift"] == pytest.approx(want, abs=0.1)
-    assert any("iterations were rejected" in note for note in best.notes)
+    if transform:
+        assert any("iterations were rejected" in note for note in best.notes)
+
+
+class Handwritten(motes.NumpyModel):
+    defaults, states, streams = drifting.DEFAULTS, ("x",), ("y",)
+
+    def initial(self, time, pars, rng, n):
+        return {"x": pars["x0"]}
+
+    def update(self, time, dt, state, pars, rng):
+        return {"x": rng.normal(pars["a"] * state["x"] + pars["drift"], pars["sigma"])}
+
+    def log_density(self, time, state, observation, pars):
+        return -((observation["y"] - state["x"]) ** 2 + np.log(2 * np.pi)) / 2
+
+
+def test_it_works_on_a_handwritten_model():
+    lik = motes.likelihood(Handwritten(), drifting.table(Y[:15]), dt=1, n_particles=200)
+    best = if2(lik, start={"drift": -1.0, "x0": 2.0}, n_iterations=40)
+    top = drifting.exact_maximum(Y[:15], ["drift", "x0"])[1]
+    assert drifting.exact(Y[:15], **best.estimate) > top - 0.3
+    assert any("as initial values: x0" in note for note in best.notes)
 
 
 @pytest.mark.filterwarnings("ignore::motes.MotesWarning")

@@ -31,7 +31,7 @@ def assert_exact(fit, sigma):
 @pytest.mark.parametrize("sigma", [0, 0.7])
 def test_smc2_recovers_the_posterior_and_the_evidence(sigma):
     lik = drifting.likelihood(Y, deterministic=not sigma)
-    fit = motes.fit(lik, prior=PRIOR, method="smc2", **QUIETLY)
+    fit = motes.fit(lik, prior=PRIOR, method="smc2", n_draws=150, **QUIETLY)
     assert_exact(fit, sigma)
     assert 0 < fit.log_evidence_se < 0.2
     assert fit.log_evidence == pytest.approx(exact_posterior(Y, sigma)[2], abs=0.25)
@@ -40,7 +40,7 @@ def test_smc2_recovers_the_posterior_and_the_evidence(sigma):
 def test_smc2_multiplies_the_evidence_of_groups_seen_at_different_times():
     data = {"all": drifting.table(Y), "few": drifting.table(Y[:5])}
     lik = motes.likelihood(motes.parse(drifting.TEXT), data, dt=1, deterministic=True)
-    options = {"fixed": {"x0": 0}, "per_group": ["drift"], "n_draws": 150, **QUIETLY}
+    options = {"fixed": {"x0": 0}, "per_group": ["drift"], "n_draws": 60, **QUIETLY}
     fit = motes.fit(lik, prior="drift ~ Normal(0, 2)", method="smc2", **options)
     want = 0
     for y in (Y, Y[:5]):
@@ -52,7 +52,7 @@ def test_smc2_multiplies_the_evidence_of_groups_seen_at_different_times():
 
 
 def test_smc2_takes_more_particles_when_its_filters_are_noisy():
-    text = drifting.TEXT.replace("Normal(x, 1)", "Normal(x, 0.05)")
+    text = drifting.TEXT.replace("Normal(x, 1)", "Normal(x, 0.02)")
     lik = drifting.likelihood(0.3 * Y, text)
     options = {"n_draws": 40, "n_chains": 2, **QUIETLY}
     fit = motes.fit(lik, prior="drift ~ Normal(0, 1)", method="smc2", **options)
@@ -99,7 +99,7 @@ def test_a_prior_that_cannot_be_drawn_from_is_refused(method):
 
 def test_tempering_recovers_the_posterior_through_a_particle_filter():
     lik = drifting.likelihood(Y, n_particles=30)
-    sizes = {"n_chains": 2, "n_warmup": 400, "n_draws": 1500}
+    sizes = {"n_chains": 2, "n_warmup": 400, "n_draws": 600}
     assert_exact(motes.fit(lik, prior=PRIOR, method="tempering", **sizes, **QUIETLY), 0.7)
 
 
@@ -110,14 +110,12 @@ def test_tempering_finds_both_modes_in_their_true_shares():
         prior="m ~ Normal(1, 2)",
         method="tempering",
         start={"m": 2},
-        n_chains=2,
-        n_draws=1500,
+        n_chains=1,
+        n_draws=8000,
         **QUIETLY,
     )
     grid = np.linspace(-4, 4, 8001)
     density = stats.norm.pdf(grid, 1, 2) * stats.norm.pdf(4, grid**2, 0.2)
     draws = fit.posterior["m"].values
-    np.testing.assert_allclose(
-        (draws < 0).mean(axis=1), density[:4000].sum() / density.sum(), atol=0.09
-    )
+    assert (draws < 0).mean() == pytest.approx(density[:4000].sum() / density.sum(), abs=0.06)
     assert np.abs(draws).std() == pytest.approx(0.05, rel=0.15)

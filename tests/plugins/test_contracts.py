@@ -10,8 +10,13 @@ from motes._plugins import registry
 from motes.method import Sampler, State
 from motes.testing import check_backend, check_sampler
 
+
+def fitted_line(data):
+    return data["y"].mean(), data["y"] @ [-3, -1, 1, 3]
+
+
 SIZES = {
-    "abc": {"n_draws": 300},
+    "abc": {"n_draws": 200, "min_acceptance": 0.2, "summaries": fitted_line},
     "hmc": {"n_draws": 300, "n_warmup": 150},
     "metropolis": {},
     "nuts": {"n_draws": 300, "n_warmup": 150},
