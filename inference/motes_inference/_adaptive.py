@@ -112,11 +112,12 @@ def _move(chain: Chain, target: Target, walk: Walk, position: int) -> float:
     if not position:
         walk.stalled = 0 if accepted else walk.stalled + 1
     if chain.warming_up:
-        proposal.gains[jump] += chance * min(float(stride.dot(stride)) / len(stride), 4.0)
+        seen = round(chance, 5)  # so that what is learnt is the same on every backend
+        proposal.gains[jump] += seen * min(float(stride.dot(stride)) / len(stride), 4.0)
         proposal.tries[jump] += 1
         if not jump:
             gain = max(0.1, 1 / math.sqrt(proposal.tries[0]))
-            proposal.scale *= math.exp(gain * (chance - _best_acceptance(chain, walk, block)))
+            proposal.scale *= math.exp(gain * (seen - _best_acceptance(chain, walk, block)))
     return chance
 
 
@@ -217,7 +218,7 @@ def _refit_block(proposal: Proposal, rows: Floats) -> None:
         trust = np.minimum(
             np.where(values > 0, widening, narrowing), effective / (effective + size)
         )
-        factor = factor @ (vectors * np.sqrt(1 + trust * values))
+        factor = factor @ (vectors * np.sqrt(1 + trust * values)) @ vectors.T
     proposal.factor, proposal.whiten = factor, np.asarray(np.linalg.inv(factor), dtype=float)
 
 

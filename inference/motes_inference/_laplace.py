@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,10 +38,15 @@ class Surface:
             [cell for cell in range(space.size) if self._owners[cell].groups != ()], dtype=np.intp
         )
 
+    def at(self, x: Floats) -> Point:
+        return _rounded(self.target(x))
+
     def best_start(self) -> Point:
         """The higher of the modes that the two best of some starts lead to."""
         count = min(10 + 3 * self.target.space.size, 40)
-        starts = sorted((self.target.start() for _ in range(count)), key=lambda p: -p.log_density)
+        starts = sorted(
+            (_rounded(self.target.start()) for _ in range(count)), key=lambda p: -p.log_density
+        )
         modes = (self._off_plateaus(self.climb(start)) for start in starts[:2])
         return max(modes, key=lambda point: point.log_density)
 
@@ -65,6 +71,7 @@ class Surface:
         """BFGS, with a backtracking search that steps round failures."""
         if not self._free.size:
             return point
+        point = _rounded(point)
         widths, free = self.widths(point), self._free
         inverse = np.diag(widths[free] ** 2)
         slope, slow = self._slope(point, widths), 0
@@ -88,7 +95,7 @@ class Surface:
 
     def _edge_along(self, point: Point, widths: Floats) -> Point:
         """Go on one cell at a time, which gets off a plateau whose slope is lost in the noise."""
-        if (again := self.target(point.x)).log_density > -math.inf:
+        if (again := self.at(point.x)).log_density > -math.inf:
             point = again
         for cell, sign in itertools.product(self._free, (1, -1)):
             for _ in range(10):
@@ -115,7 +122,7 @@ class Surface:
     def _nudged(self, point: Point, cell: int, step: float) -> Point:
         x = point.x.copy()
         x[cell] += step
-        return self.target.move(point, x, self._owners[cell])
+        return _rounded(self.target.move(point, x, self._owners[cell]))
 
     def _sides(self, point: Point, cell: int, step: float) -> tuple[float, float]:
         """The change in log density a step up, and a step down."""
@@ -156,7 +163,7 @@ class Surface:
         for _ in range(4 if self._noise else 12):
             x = point.x.copy()
             x[self._free] += direction
-            found = self.target(x)
+            found = self.at(x)
             if found.log_density > point.log_density + 0.1 * max(direction @ slope, 0):
                 return found
             direction = direction / 3
@@ -176,9 +183,7 @@ class Surface:
                 return np.asarray((found + found.T) / 2)
 
             def bend(step: Floats) -> float:
-                sides = (
-                    self.target(mode.x + step).log_density + self.target(mode.x - step).log_density
-                )
+                sides = self.at(mode.x + step).log_density + self.at(mode.x - step).log_density
                 return (2 * mode.log_density - sides) / share**2
 
             found = np.diag([bend(step) for step in steps])
@@ -187,6 +192,13 @@ class Surface:
                     bend(steps[a] + steps[b]) - found[a, a] - found[b, b]
                 ) / 2
             return found
+
+
+def _rounded(point: Point) -> Point:
+    """Differencing would magnify the last bits, in which backends differ, into another chain."""
+    if not abs(point.log_likelihood) < 1e9:
+        return point
+    return replace(point, log_likelihood=round(point.log_likelihood * 2**22) / 2**22)
 
 
 def square_root(covariance: Floats) -> Floats:

@@ -174,7 +174,7 @@ def _deterministic_fit(chain: Chain, start: Point) -> tuple[Point, Floats | None
     """The twin's mode and covariance, if the filter finds that mode about as good as the start."""
     with contextlib.suppress(Exception):
         surface = Surface(_twin(chain))
-        if (point := surface.target(start.x)).log_density > -math.inf:
+        if (point := surface.at(start.x)).log_density > -math.inf:
             mode = surface.climb(point)
             seen = max((chain(mode.x) for _ in range(3)), key=lambda one: one.log_density)
             if seen.log_density > start.log_density - 5:
@@ -188,4 +188,4 @@ def _noise(target: Target, x: Floats, replicates: int) -> float:
     found = np.array([target(x).log_likelihood for _ in range(replicates)])
     finite = found[np.isfinite(found)]
     variance = finite.var(ddof=1) if len(finite) > 1 else 0.0
-    return math.sqrt(variance + 9 * (1 - len(finite) / replicates))
+    return round(math.sqrt(variance + 9 * (1 - len(finite) / replicates)), 4)

@@ -157,14 +157,14 @@ def test_groups_seen_at_different_times_share_some_parameters_and_not_others(met
     assert list(found.posterior["group"]) == list(y)
 
 
-def test_pmcmc_chooses_enough_particles_for_a_variance_near_one():
+def test_pmcmc_chooses_enough_particles_for_the_variance_that_it_aims_at():
     sharp = motes.parse(LINEAR.replace("Normal(x, 1)", "Normal(x, 0.1)"))
     y = 2 + 0.6 * np.sin(np.arange(20.0))
     likelihood = motes.likelihood(sharp, {"time": np.arange(1, 21), "y": y})
     found = fit(likelihood, prior=LINEAR_PRIOR, n_chains=1, n_draws=100, n_warmup=300)
     centre = {name: float(draws.mean()) for name, draws in found.posterior.items()}
     assert found.likelihood.n_particles == found.sample_stats["n_particles"].max() != 1000
-    assert 0.3 < np.var([found.likelihood(centre) for _ in range(100)]) < 2.5
+    assert 0.3 < np.var([found.likelihood(centre) for _ in range(100)]) / 0.6 < 2.5
 
 
 def test_pmcmc_keeps_the_particles_it_is_given_and_says_if_they_are_too_few():
@@ -174,6 +174,24 @@ def test_pmcmc_keeps_the_particles_it_is_given_and_says_if_they_are_too_few():
     assert (found.sample_stats["n_particles"] == 8).all()
     said = " ".join(found.warnings)
     assert "Give the likelihood n_particles=" in said and "stuck" in said and "R-hat" in said
+
+
+def test_pmcmc_gives_the_same_draws_on_two_backends():
+    model = motes.parse("""
+    initial(I) <- 20
+    update(I) <- I + Poisson(growth * I) - Binomial(I, 1 - exp(-loss))
+    growth <- parameter()
+    loss <- parameter()
+    y <- data()
+    y ~ NegativeBinomial(size = 10, mu = I)
+    """)
+    data = {"time": [1, 2, 3, 4], "y": [31, 40, 72, 95]}
+    options = {"prior": "growth ~ Exponential(1); loss ~ Gamma(2, 4)", "n_chains": 1}
+    reference, other = (
+        fit(motes.likelihood(model, data, backend=name), n_draws=50, n_warmup=50, **options)
+        for name in ("numpy", "c")
+    )
+    assert other.posterior.equals(reference.posterior)
 
 
 def test_pmcmc_is_not_misled_by_a_deterministic_twin_that_ignores_a_parameter():

@@ -55,6 +55,6 @@ def as_words(state: Any, shape: tuple[int, ...]) -> Words:
     if words.dtype != np.uint64 or words.shape != shape:
         message = f"A random state here is a uint64 array of shape {shape}, not {words.dtype} "
         raise ParameterError(f"{message}of shape {words.shape}.", hint="Use get_rng_state().")
-    if not words.reshape(-1, 4).any(axis=1).all():
+    if np.count_nonzero(words) < words.size and not words.reshape(-1, 4).any(axis=1).all():
         raise ParameterError("A random stream cannot be all zeros.", hint="Use get_rng_state().")
     return words

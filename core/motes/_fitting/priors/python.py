@@ -91,8 +91,8 @@ def distributed(name: str, distribution: Any) -> Distributed:
     found = Distributed(
         name, low, high, "integer" if discrete else "real", None, [], {}, distribution
     )
-    family: Any = getattr(distribution, "dist", None)
-    if family is not None and type(family) is type(getattr(stats, str(family.name), None)):
+    family = getattr(distribution, "dist", distribution)
+    if type(family) is type(getattr(stats, str(getattr(family, "name", "")), None)):
         found.family, found.args = family.name, [np.array(a, float) for a in distribution.args]
         found.keywords = {key: np.array(a, float) for key, a in distribution.kwds.items()}
     return found
