@@ -91,10 +91,18 @@ def _perturb(builder: Builder, walk: Walk, sd: Var, natural: Var) -> None:
     with builder.loop(0, natural.size) as at:
         x, low, high = (Load(var, at) for var in (walk.position, walk.low, walk.high))
         with builder.when(Load(sd, at) > 0):
-            builder.store(x, x + Load(sd, at) * builder.draw("normal"))
-        above = select(high < math.inf, low + (high - low) / (1 + exp(-x)), low + exp(x))
-        below = select(high < math.inf, high - exp(x), x)
-        builder.store(Load(natural, at), select(low > -math.inf, above, below))
+            # Only the variance of a step matters, and a uniform is the cheapest draw.
+            builder.store(x, x + Load(sd, at) * math.sqrt(12) * (builder.draw("uniform") - 0.5))
+        # The bounds are the same for every particle, so only one scale is worked out.
+        value = Load(natural, at)
+        builder.store(value, x)
+        with builder.when(low > -math.inf):
+            with builder.when(high < math.inf):
+                builder.store(value, low + (high - low) / (1 + exp(-x)))
+            with builder.when(high >= math.inf):
+                builder.store(value, low + exp(x))
+        with builder.when(low <= -math.inf), builder.when(high < math.inf):
+            builder.store(value, high - exp(x))
 
 
 def begin_kernel(lowering: Lowering) -> Kernel:
