@@ -41,7 +41,7 @@ y ~ Poisson(n)
 """
 CASES = {"SIR, 4 steps an observation": (SIR, 0.25), "Ricker, 1 step": (RICKER, 1)}
 TIMES = np.arange(1, 101)
-SHORT, LONG = 5, 45
+SHORT, LONG = 12, 39  # both measure the peak equally often
 
 
 def seconds(function, number=1):

@@ -1,6 +1,6 @@
 """How often do the 95% intervals of Monte Carlo adjusted profiles hold the truth?
 
-    python benchmarks/interval_coverage.py [--data-sets 200]
+    python benchmarks/interval_coverage.py [--data-sets 100]
 
 Each data set is a noisy autoregression, profiled over its coefficient with the default settings.
 The Kalman filter gives the exact profile of the same data, which shows how much of any shortfall
@@ -53,7 +53,7 @@ def exact_interval(y):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=200)
+    parser.add_argument("--data-sets", type=int, default=100)
     count = parser.parse_args().data_sets
     warnings.simplefilter("ignore", motes.MotesWarning)
     model = motes.parse(MODEL)

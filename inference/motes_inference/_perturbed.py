@@ -73,7 +73,7 @@ def _in_one_call(
 
     low, high = named(space.low), named(space.high)
     moved, log_likelihood = part.likelihood.walk(
-        part.pars(swarm.mean(axis=0)),
+        part.pars(swarm[0]),
         named(swarm),
         {name: (low[name], high[name]) for name in low},
         named(step_sd),

@@ -36,7 +36,7 @@ from motes_inference._widths import Mask, bounded, measure_widths
 _BLOCK = 10  # iterations whose gain is judged together
 _LONGEST_CLIMB = 200
 _COOLING_ITERATIONS = 80
-_PARTICLE_STEPS_A_ROUND = 2_000_000
+_PARTICLE_STEPS_A_ROUND = 5_000_000
 
 # The reach of a walk is its standard deviation over a whole pass.
 _BOUNDED_REACH = 0.1, 0.5  # the least and most while climbing, on a log or logit scale
@@ -118,7 +118,7 @@ class IF2(Maximiser):
         if search.particles is None:
             self._prepare(target, parts, search)
         size = target.likelihood.n_particles * sum(len(part.likelihood.times) for part in parts)
-        for _ in range(int(np.clip(_PARTICLE_STEPS_A_ROUND // size, 1, _BLOCK))):
+        for _ in range(int(np.clip(_PARTICLE_STEPS_A_ROUND // size, 1, 4 * _BLOCK))):
             if search.stage == _CLIMBING and self._climb_is_over(search):
                 total = self.n_iterations or len(search.path) + _COOLING_ITERATIONS
                 search.n_left = total - len(search.path)
