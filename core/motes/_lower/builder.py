@@ -215,9 +215,9 @@ class Builder:
         self.emit(Store(cell, as_number(value), self.line))
         return as_condition(cell) if is_condition(value) else cell
 
-    def draw(self, primitive: Primitive, *args: Expr) -> Expr:
+    def draw(self, primitive: Primitive, *args: Expr, name: str = "") -> Expr:
         args = tuple(self.bind(arg, "argument") for arg in args)
-        var = self.local(primitive, Stage.VARYING)
+        var = self.local(f"{name}_{primitive}", Stage.VARYING)
         self.emit(Draw(var, primitive, args, self.line))
         return Load(var)
 

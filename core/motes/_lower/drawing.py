@@ -39,7 +39,8 @@ def draw(scope: Scope, call: Call, *, mean: bool) -> Expr:
     def source(primitive: Primitive, *values: Expr) -> Expr:
         if primitive == "gamma":
             values = (clamp(values[0], 0, 1e300),)
-        return builder.draw(primitive, *(select(usable, value, 0) for value in values))
+        safe = (select(usable, value, 0) for value in values)
+        return builder.draw(primitive, *safe, name=scope.name)
 
     return form.draw(source, *settled)
 

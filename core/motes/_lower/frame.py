@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from motes._language.definition import Equation
@@ -161,7 +162,7 @@ class Frame:
         return value
 
     def _guarded(self, scope: Scope, line: Equation) -> Scope:
-        exposed = line.name in self.lowering.reads_data
+        scope, exposed = replace(scope, name=line.name), line.name in self.lowering.reads_data
         return scope.where(present(scope, [line.value])) if exposed else scope
 
     def covers(self, lines: Sequence[Equation]) -> bool:

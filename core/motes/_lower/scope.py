@@ -43,6 +43,7 @@ class Scope:
     guard: Expr = TRUE
     shape: Shape = ()  # of the array being filled
     cell: Cell = field(default_factory=Cell)
+    name: str = ""  # of the variable being filled, to make the generated code readable
 
     @property
     def builder(self) -> Builder:
