@@ -60,8 +60,8 @@ TRUTH = {"R0": 15, "amplitude": 0.25, "noise": 0.05, "reporting": 0.5, "suscepti
 FIXED = {"terms": [1.0, 0.6, 0.2, -1.6, -0.8, 0.6]}
 
 quick = "--quick" in sys.argv
-n_weeks, n_particles, n_starts = (52, 100, 2) if quick else (208, 1000, 8)
-effort = {"n_iterations": 20} if quick else {}
+n_weeks, n_particles, n_starts = (30, 50, 2) if quick else (208, 1000, 8)
+effort = {"n_iterations": 10} if quick else {}
 
 model = motes.parse(MODEL, name="seasonal_seir")
 weeks = np.arange(1, n_weeks + 1)
@@ -82,7 +82,7 @@ profile = motes.fit(
     parameter="R0",
     start=best,
     n_starts=1,
-    n_points=8 if quick else 24,
+    n_points=6 if quick else 24,
     **common,
 )
 low, high = profile.interval

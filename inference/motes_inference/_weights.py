@@ -42,7 +42,7 @@ def resample(log_weights: Floats, rng: np.random.Generator) -> NDArray[np.intp]:
     """Systematic resampling: the parent of each new particle."""
     sums = np.cumsum(normalised(log_weights))
     marks = (np.arange(len(sums)) + rng.random()) * (sums[-1] / len(sums))
-    return np.searchsorted(sums, marks, side="right").clip(max=sums.argmax())
+    return np.asarray(np.searchsorted(sums, marks, side="right").clip(max=sums.argmax()))
 
 
 def mean_and_root(x: Floats, log_weights: Floats) -> tuple[Floats, Floats]:

@@ -20,7 +20,7 @@ from motes_inference._widths import Mask, bounded, measure_widths
 
 _NO_GAIN = 1e-7
 _STEPS_A_ROUND = 100
-_DIFFERENCE = 1e-3  # in widths
+_FINE, _COARSE = 1e-3, 0.5  # steps of a difference, in widths
 _LONGEST_BOUNDED_STEP = 1.0  # further, and a step may land where the scale has gone flat
 
 
@@ -70,6 +70,8 @@ class _Surface:
         self._target, self._search, self._origin = target, search, search.x
         self._widths = widths[search.free]
         self.size = len(self._widths)
+        # The first round's differences are long enough to see over the stairs of an integer.
+        self._difference = _COARSE if len(search.path) == 1 else _FINE
         self.longest = np.where(bounded(target.space), _LONGEST_BOUNDED_STEP / widths, np.inf)[
             search.free
         ]
@@ -93,18 +95,18 @@ class _Surface:
         target = self._target
         exact = target(self._x(z), gradient=True).gradient if target.has_gradient else None
         if exact is None:
-            return _differences(self.height, z)
+            return _differences(self.height, z, self._difference)
         slope: Floats = exact[self._search.free] * self._widths
         if target.space.has_prior:
             # A prior gives the bounds, and no more.
-            slope -= _differences(lambda at: target.space.log_prior(self._x(at)), z)
+            slope -= _differences(lambda at: target.space.log_prior(self._x(at)), z, _FINE)
         return slope
 
 
-def _differences(height: Callable[[Floats], float], z: Floats) -> Floats:
-    shifts = _DIFFERENCE * np.eye(len(z))
+def _differences(height: Callable[[Floats], float], z: Floats, step: float) -> Floats:
+    shifts = step * np.eye(len(z))
     rises = np.array([height(z + shift) - height(z - shift) for shift in shifts])
-    return np.where(np.isfinite(rises), rises, 0) / (2 * _DIFFERENCE)
+    return np.where(np.isfinite(rises), rises, 0) / (2 * step)
 
 
 def _bfgs(surface: _Surface) -> bool:

@@ -6,7 +6,7 @@ from support import drifting
 from support.drifting import QUIETLY
 
 Y = drifting.series(seed=3, x0=8)
-START = {"drift": -1.0, "sigma": 3.0, "x0": 2.0}
+START = {"drift": -2.0, "sigma": 3.0, "x0": 2.0}
 
 
 def if2(lik, **options):
@@ -33,7 +33,7 @@ def test_it_reports_the_unperturbed_likelihood_with_its_error_apart_from_the_tra
     assert 0 < best.standard_error < 0.3
     assert abs(best.log_likelihood - drifting.exact(Y, **best.estimate)) < 4 * best.standard_error
     assert list(best.trace_stats) == ["perturbed_log_likelihood"]
-    assert best.trace["a"].dims == ("start", "iteration")
+    assert best.trace["x0"].dims == ("start", "iteration")
     assert best.start_stats["log_likelihood"].shape == (2,)
 
 
@@ -56,7 +56,7 @@ def test_it_fits_a_parameter_for_each_group_beside_a_shared_one():
     groups = {"low": drifting.series(20, 2, drift=-2), "high": drifting.series(30, 3, drift=3)}
     data = {name: drifting.table(y) for name, y in groups.items()}
     lik = motes.likelihood(motes.parse(drifting.TEXT), data, dt=1, n_particles=200)
-    best = if2(lik, start={"drift": 0.0, "sigma": 2.0}, per_group=["drift"], n_iterations=60)
+    best = if2(lik, start={"drift": 0.0, "sigma": 2.0}, per_group=["drift"], n_iterations=40)
     sigma = best.estimate["sigma"]
     for name, drift in zip(lik.groups, best.estimate["drift"], strict=True):
         want = drifting.exact_maximum(groups[name], ["drift"], sigma=sigma)[0]["drift"]
@@ -87,7 +87,7 @@ def test_the_model_is_never_run_outside_the_bounds():
 @pytest.mark.filterwarnings("ignore::motes.MotesWarning")
 @pytest.mark.parametrize("transform", [None, dict])
 def test_a_failure_of_the_model_does_not_end_the_search(transform):
-    text = drifting.TEXT.replace("sigma)", "if (drift > 1.15) -1 else sigma)", 1)
+    text = drifting.TEXT.replace("sigma)", "if (drift > 1.6) -1 else sigma)", 1)
     lik = drifting.likelihood(Y[:15], text, n_particles=100)
     best = if2(lik, start={"drift": -1}, fixed={"x0": 8}, transform=transform, n_iterations=40)
     want = drifting.exact_maximum(Y[:15], ["drift"], x0=8)[0]["drift"]

@@ -53,11 +53,11 @@ class _Subject:
         likelihood = motes.likelihood(motes.parse(text), data, **run)
         sizes = {"n_draws": 1000, "n_chains": 2} if self.has_chains else {}
         options: dict[str, Any] = {"seed": 1, **sizes, **self.options, **changes}
-        fit = motes.fit(
+        fit: Fit = motes.fit(
             likelihood, prior=prior, method=self.kind, n_workers=1, progress=False, **options
         )
         require(isinstance(fit, motes.Fit), f"it gave a {type(fit).__name__}, not draws")
-        return fit  # type: ignore[return-value]
+        return fit
 
     def brief(self, n_draws: int = 20, **changes: Any) -> Fit:
         if self.has_chains:
