@@ -92,8 +92,9 @@ def distributed(name: str, distribution: Any) -> Distributed:
         name, low, high, "integer" if discrete else "real", None, [], {}, distribution
     )
     family = getattr(distribution, "dist", distribution)
-    if type(family) is type(getattr(stats, str(getattr(family, "name", "")), None)):
-        found.family, found.args = family.name, [np.array(a, float) for a in distribution.args]
+    called = str(getattr(family, "name", ""))
+    if type(family) is type(getattr(stats, called, None)):
+        found.family, found.args = called, [np.array(a, float) for a in distribution.args]
         found.keywords = {key: np.array(a, float) for key, a in distribution.kwds.items()}
     return found
 
