@@ -20,7 +20,7 @@ from motes_inference._widths import Mask, bounded, measure_widths
 
 _NO_GAIN = 1e-7
 _STEPS_A_ROUND = 100
-_FINE, _COARSE = 1e-3, 0.5  # steps of a difference, in widths
+_FINE, _COARSE = 1e-3, 1.0  # steps of a difference, in widths
 _LONGEST_BOUNDED_STEP = 1.0  # further, and a step may land where the scale has gone flat
 
 
@@ -48,7 +48,8 @@ class Optimise(Maximiser):
         before = search.log_likelihood
         if search.free.any() and before > -math.inf:
             search.widths = measure_widths(target, search.x, search.free, search.widths)
-            surface = _Surface(target, search, search.widths)
+            widths = search.widths if target.has_gradient else _past_stairs(target, search)
+            surface = _Surface(target, search, widths)
             level = _bfgs(surface)
             if not (level and target.has_gradient) and search.log_likelihood < before + 0.01:
                 _simplex(surface)
@@ -61,6 +62,20 @@ class Optimise(Maximiser):
             if not len(search.path):
                 search.log_likelihood = problem(search.x).log_likelihood
         return maximum(state, "log_likelihood", ())
+
+
+def _past_stairs(target: Target, search: Search) -> Floats:
+    """The widths, each doubled until a step of it makes a difference, as an integer's may not."""
+    assert search.widths is not None
+    widths = search.widths.copy()
+    for cell in np.flatnonzero(search.free):
+        for factor in 2.0 ** np.arange(6):
+            shift = factor * widths * (np.arange(len(widths)) == cell)
+            sides = [target(search.x + side * shift).log_likelihood for side in (-1, 1)]
+            if search.log_likelihood not in sides:
+                widths[cell] *= factor
+                break
+    return widths
 
 
 class _Surface:
