@@ -50,8 +50,8 @@ def _density_and_mean(scope: Scope, call: Call, datum: Expr) -> tuple[Expr, Expr
     for node, name in zip(call.args, form.args, strict=True):
         value = as_number(scope.value(node))
         if isinstance(value, Op) and value.name == "exp" and value.varies:
-            seen.append(value := exp(bind(value.args[0])))
-            done[value] = bind(value, name)
+            seen.append(exp(bind(value.args[0])))
+            done[seen[-1]] = bind(seen[-1], name)
         else:
             seen.append(bind(value, name))
 

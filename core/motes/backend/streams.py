@@ -22,7 +22,7 @@ def splitmix64(seeds: Words, position: int) -> Words:
     z = seeds + np.uint64(position * 0x9E3779B97F4A7C15 % 2**64)
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> 31)
+    return np.asarray(z ^ (z >> 31))
 
 
 def to_uniform(words: Words) -> Floats:

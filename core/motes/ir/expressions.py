@@ -224,37 +224,39 @@ class External(_Node):
 
 Expr = Const | Count | Clock | Load | Search | Op | External
 
+_INVERSES = {("neg", "neg"), ("not", "not"), ("log", "exp")}
+
 
 def apply(name: str, *operands: _Node | float) -> Expr:
     """The operation `name`, worked out now if it can be, and otherwise simplified."""
     args = tuple([cast(Expr, x) if isinstance(x, _Node) else Const(float(x)) for x in operands])
     known = [np.float64(arg.value) for arg in args if isinstance(arg, Const)]
     if len(known) < len(args) or name in ("and", "or"):
-        return _simplified(name, args) or Op(name, args)
+        return _simplified(Op(name, args))
     with np.errstate(all="ignore"):
         value = OPERATIONS[name].evaluate(*known)
     return Const(bool(value) if OPERATIONS[name].is_condition else float(value))
 
 
-def _simplified(name: str, args: tuple[Expr, ...]) -> Expr | None:
-    match name, *args:
-        case "select", Const(holds), if_true, if_false:
+def _simplified(operation: Op) -> Expr:
+    match operation:
+        case Op("select", (Const(holds), if_true, if_false)):
             return if_true if holds else if_false
-        case ("and" | "or", Const(holds), other) | ("and" | "or", other, Const(holds)):
-            return other if holds == (name == "and") else Const(bool(holds))
-        case ("add" | "sub", x, Const(0)) | ("add", Const(0), x):
+        case Op("and" | "or", (Const(holds), other) | (other, Const(holds))):
+            return other if holds == (operation.name == "and") else Const(bool(holds))
+        case Op("add" | "sub", (x, Const(0))) | Op("add", (Const(0), x)):
             return x
-        case ("mul" | "div" | "pow", x, Const(1)) | ("mul", Const(1), x):
+        case Op("mul" | "div" | "pow", (x, Const(1))) | Op("mul", (Const(1), x)):
             return x
-        case ("neg", Op("neg", (x,))) | ("not", Op("not", (x,))) | ("log", Op("exp", (x,))):
+        case Op(outer, (Op(inner, (x,)),)) if (outer, inner) in _INVERSES:
             return x
-        case "ne", Op("select", (condition, Const(1), Const(0))), Const(0):
+        case Op("ne", (Op("select", (condition, Const(1), Const(0))), Const(0))):
             return condition
-        case "pow", x, Const(2):
+        case Op("pow", (x, Const(2))):
             return x * x
-        case "div", x, Const(by) if math.frexp(by)[0] == 0.5 and 1e-300 < by < 1e300:
+        case Op("div", (x, Const(by))) if math.frexp(by)[0] == 0.5 and 1e-300 < by < 1e300:
             return x * (1 / by)
-        case "sub", Const(1), Op("exp", (x,)):
+        case Op("sub", (Const(1), Op("exp", (x,)))):
             # The chance of an event in a short step: this form keeps its digits.
             return -apply("expm1", x)
-    return None
+    return operation
