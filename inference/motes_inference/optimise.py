@@ -7,6 +7,7 @@ gradients are not exact or lead nowhere. Rounds go on until one gains nothing.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -53,6 +54,8 @@ class Optimise(Maximiser):
             level = _bfgs(surface)
             if not (level and target.has_gradient) and search.log_likelihood < before + 0.01:
                 _simplex(surface)
+            if not target.has_gradient and search.log_likelihood < before + 0.01:
+                _try_next_stairs(target, search, widths)
         search.record(search.log_likelihood)
         search.settled = not search.log_likelihood > before + _NO_GAIN
         search.finished = search.settled or len(search.path) > self.n_iterations
@@ -76,6 +79,22 @@ def _past_stairs(target: Target, search: Search) -> Floats:
                 widths[cell] *= factor
                 break
     return widths
+
+
+def _try_next_stairs(target: Target, search: Search, widths: Floats) -> None:
+    """Move each integer up and down by one and fit the rest again, which a ridge may call for."""
+    for cell, side in itertools.product(np.flatnonzero(search.free), (-1, 1)):
+        own = np.arange(len(widths)) == cell
+        for doublings in range(16):
+            point = target(search.x + side * _FINE * 2**doublings * widths * own)
+            if point.log_likelihood != search.log_likelihood:
+                break
+        if doublings and point.log_likelihood > -math.inf:
+            trial = Search(x=point.x, free=search.free & ~own, log_likelihood=point.log_likelihood)
+            if trial.free.any():
+                _bfgs(_Surface(target, trial, widths))
+            if trial.log_likelihood > search.log_likelihood:
+                search.x, search.log_likelihood = trial.x, trial.log_likelihood
 
 
 class _Surface:
