@@ -3,7 +3,7 @@
     python benchmarks/if2_cost.py [--backend c]
 
 An iteration's cost is the difference between a long fit and a short one, so it includes all that
-`fit` does around the pass. Each time is the least of several, in CPU seconds on one thread.
+`fit` does around the pass. They run in turns on one thread, and each figure is a median.
 """
 
 import argparse
@@ -45,8 +45,7 @@ SHORT, LONG = 12, 39  # both measure the peak equally often
 
 
 def seconds(function, number=1):
-    function()
-    return min(timeit.repeat(function, timer=time.process_time, repeat=5, number=number)) / number
+    return timeit.timeit(function, timer=time.process_time, number=number) / number
 
 
 def measure(text, dt, n_particles, backend):
@@ -58,8 +57,15 @@ def measure(text, dt, n_particles, backend):
     fit = functools.partial(
         motes.fit, lik, method="if2", start=pars, n_starts=1, seed=1, n_workers=1, progress=False
     )
-    short, long = (seconds(functools.partial(fit, n_iterations=n)) for n in (SHORT, LONG))
-    return seconds(functools.partial(lik, pars), 20), (long - short) / (LONG - SHORT)
+    turns = []
+    for _ in range(12):
+        short, long = (seconds(functools.partial(fit, n_iterations=n)) for n in (SHORT, LONG))
+        plain, iteration = (
+            seconds(functools.partial(lik, pars), 30),
+            (long - short) / (LONG - SHORT),
+        )
+        turns.append((plain, iteration, iteration / plain))
+    return np.median(turns[1:], axis=0)
 
 
 def main():
@@ -70,10 +76,10 @@ def main():
     print(f"{'model':30} particles  filter ms  iteration ms  ratio")
     for name, (text, dt) in CASES.items():
         for n_particles in (1000, 5000):
-            plain, iteration = measure(text, dt, n_particles, backend)
+            plain, iteration, ratio = measure(text, dt, n_particles, backend)
             print(
                 f"{name:30} {n_particles:9} {1000 * plain:10.2f} {1000 * iteration:13.2f} "
-                f"{iteration / plain:6.2f}"
+                f"{ratio:6.2f}"
             )
 
 

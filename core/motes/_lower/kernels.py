@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from motes._lower.algebra import counted, exp, select
+from motes._lower.algebra import counted, select
 from motes._lower.builder import Builder
 from motes._lower.comparing import compare_kernel
 from motes._lower.frame import Frame
@@ -88,21 +88,26 @@ def _fill_past(frame: Frame, name: str) -> None:
 
 
 def _perturb(builder: Builder, walk: Walk, sd: Var, natural: Var) -> None:
-    with builder.loop(0, natural.size) as at:
-        x, low, high = (Load(var, at) for var in (walk.position, walk.low, walk.high))
-        with builder.when(Load(sd, at) > 0):
-            # Only the variance of a step matters, and a uniform is the cheapest draw.
-            builder.store(x, x + Load(sd, at) * math.sqrt(12) * (builder.draw("uniform") - 0.5))
-        # The bounds are the same for every particle, so only one scale is worked out.
-        value = Load(natural, at)
-        builder.store(value, x)
+    """Take a step on the unbounded scale, without leaving the natural one.
+
+    Only the symmetry and variance of a step matter, so each is the cheapest that has them. On a
+    log or logit scale it is `2 atanh(v)` for a uniform `v`, which is a factor of (1 + v) / (1 - v).
+    """
+    with builder.loop(0, natural.size) as at, builder.when(Load(sd, at) > 0):
+        x, low, high = (Load(var, at) for var in (natural, walk.low, walk.high))
+        reach, u = math.sqrt(3) * Load(sd, at), 2 * builder.draw("uniform") - 1
+        v = builder.bind(apply("tanh", reach / 2) * u, "step")
         with builder.when(low > -math.inf):
             with builder.when(high < math.inf):
-                builder.store(value, low + (high - low) / (1 + exp(-x)))
+                above, below = (x - low) * (1 + v), (high - x) * (1 - v)
+                builder.store(x, apply("min", low + (high - low) * above / (above + below), high))
             with builder.when(high >= math.inf):
-                builder.store(value, low + exp(x))
-        with builder.when(low <= -math.inf), builder.when(high < math.inf):
-            builder.store(value, high - exp(x))
+                builder.store(x, low + (x - low) * (1 + v) / (1 - v))
+        with builder.when(low <= -math.inf):
+            with builder.when(high < math.inf):
+                builder.store(x, high - (high - x) * (1 + v) / (1 - v))
+            with builder.when(high >= math.inf):
+                builder.store(x, x + reach * u)
 
 
 def begin_kernel(lowering: Lowering) -> Kernel:

@@ -50,9 +50,8 @@ class Settings:
 
 @dataclass(frozen=True)
 class Walk:
-    """A parameter's rows on the unbounded scale, and the shared cells that steer them."""
+    """The shared cells that steer a parameter's random walk."""
 
-    position: Var
     low: Var
     high: Var
     step_sd: Var
@@ -93,7 +92,6 @@ class Layout:
         }
         self.walks = {
             name: Walk(
-                names.place(f"{name}_unbounded", "state", sizes[name]),
                 *(names.place(f"{name}_{x}", "shared", sizes[name]) for x in _WALK_CELLS),
             )
             for name in settings.per_particle

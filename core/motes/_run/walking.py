@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -57,20 +58,41 @@ def walk(
         about = series.model.parameters.get(name)
         if about and about.type != "real":
             raise ParameterError(f"'{name}' is not real, so it cannot take a random walk.")
-        # Any valid value will do, since the first kernel works the real ones out.
+        # Any valid value will do, since the real ones are written below.
         valid = np.clip(0, about.min, about.max) if about else 0
         pars[name] = PerParticle(np.full(np.shape(values), valid))
     walker = series.helpers.get("walk")
     if not walker or not walker.takes(pars):
         walker = series.helpers["walk"] = _Walker(series, pars)
     ensemble, layout = walker.ensemble, walker.ensemble.layout
+    scales = {}
     for name, cells in layout.walks.items():
-        ensemble.state[rows(cells.position)] = np.reshape(swarm[name], (ensemble.n_particles, -1)).T
         for key, by_name in steering.items():
-            value = np.broadcast_to(by_name.get(name, 0), layout.shapes[name])
-            ensemble.shared[rows(getattr(cells, key))] = value.ravel()
+            own = ensemble.shared[rows(getattr(cells, key))]
+            own.reshape(layout.shapes[name])[...] = by_name.get(name, 0)
+        values = ensemble.state[rows(layout.parameters[name])]
+        values[:] = np.reshape(swarm[name], (ensemble.n_particles, -1)).T
+        bounds = ensemble.shared[rows(cells.low)], ensemble.shared[rows(cells.high)]
+        scales[name] = list(zip(values, *bounds, strict=True))
+        for row, low, high in scales[name]:
+            row[:] = _natural(row, low, high)
     total = series.guarded(walker.run)
-    moved = ensemble.unpack(
-        ensemble.state, {n: cells.position for n, cells in layout.walks.items()}
-    )
-    return {name: value.copy() for name, value in moved.items()}, total
+    moved = {name: np.column_stack([_unbounded(*cell) for cell in scales[name]]) for name in scales}
+    return {name: moved[name].reshape(np.shape(swarm[name])) for name in moved}, total
+
+
+def _natural(x: Floats, low: float, high: float) -> Floats:
+    with np.errstate(over="ignore"):
+        if low > -math.inf:
+            return low + ((high - low) / (1 + np.exp(-x)) if high < math.inf else np.exp(x))
+        return high - np.exp(x) if high < math.inf else x
+
+
+def _unbounded(values: Floats, low: float, high: float) -> Floats:
+    def log_gap(bound: float) -> Floats:
+        # Rounding may have put a value on its bound, from which no factor would move it.
+        return np.log(np.maximum(np.abs(values - bound), 4 * math.ulp(bound)))
+
+    if low > -math.inf:
+        return log_gap(low) - log_gap(high) if high < math.inf else log_gap(low)
+    return log_gap(high) if high < math.inf else values
