@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from motes._lower.constants import Shape
 from motes._model import Model
 from motes._run.compiled import CompiledEnsemble, rows
-from motes._run.native import NativeRun, can_run_natively
+from motes._run.native import NativeRun, Rewriter, can_run_natively
 from motes._run.parameters import Pars
 from motes._run.series import SeriesLikelihood
 from motes._run.stepwise import run_stepwise
@@ -20,19 +21,28 @@ from motes.protocols import Floats, PerParticle
 
 
 class _Walker:
-    def __init__(self, series: SeriesLikelihood, pars: Pars) -> None:
+    def __init__(self, series: SeriesLikelihood, fixed: Pars, shapes: Mapping[str, Shape]) -> None:
         assert isinstance(series.model, Model)
+        pars = dict(fixed)
+        for name, shape in shapes.items():
+            about = series.model.parameters.get(name)
+            if about and about.type != "real":
+                raise ParameterError(f"'{name}' is not real, so it cannot take a random walk.")
+            # Any valid value will do, since each pass writes its own.
+            pars[name] = PerParticle(
+                np.full(shape, np.clip(0, about.min, about.max) if about else 0)
+            )
         settings = series.model._compiler, pars, series.options, series.randomness
         self.ensemble = ensemble = CompiledEnsemble(*settings, walking=True)
-        self._state, self._streams = ensemble.state, series.match(ensemble)
+        self._shapes, self._rewrite = shapes, Rewriter(ensemble, fixed)
+        self._streams = series.match(ensemble)
         ensemble.data_times = self._times = series.times
         fused = can_run_natively(ensemble)
         self.run = NativeRun(ensemble, self._times, self._streams, 1) if fused else self._stepwise
 
-    def takes(self, pars: Pars) -> bool:
-        """Whether these parameters have the sizes that this was made for."""
-        self.ensemble.replace_pars(pars)
-        return self.ensemble.state is self._state
+    def takes(self, fixed: Pars, shapes: Mapping[str, Shape]) -> bool:
+        """Whether these have the names and sizes that this was made for. If so, it takes them."""
+        return shapes == self._shapes and self._rewrite(fixed)
 
     def _stepwise(self) -> float:
         ensemble, stream = self.ensemble, self.ensemble.randomness.resampling[:, 0]
@@ -53,17 +63,11 @@ def walk(
     steering: Mapping[str, Mapping[str, Any]],
 ) -> tuple[dict[str, Floats], float]:
     """`steering` has the `low`, `high`, `step_sd` and `initial_sd` of each parameter."""
-    pars = dict(pars)
-    for name, values in swarm.items():
-        about = series.model.parameters.get(name)
-        if about and about.type != "real":
-            raise ParameterError(f"'{name}' is not real, so it cannot take a random walk.")
-        # Any valid value will do, since the real ones are written below.
-        valid = np.clip(0, about.min, about.max) if about else 0
-        pars[name] = PerParticle(np.full(np.shape(values), valid))
+    fixed = {name: value for name, value in pars.items() if name not in swarm}
+    shapes = {name: np.shape(values) for name, values in swarm.items()}
     walker = series.helpers.get("walk")
-    if not walker or not walker.takes(pars):
-        walker = series.helpers["walk"] = _Walker(series, pars)
+    if not walker or not walker.takes(fixed, shapes):
+        walker = series.helpers["walk"] = _Walker(series, fixed, shapes)
     ensemble, layout = walker.ensemble, walker.ensemble.layout
     scales = {}
     for name, cells in layout.walks.items():
@@ -78,7 +82,7 @@ def walk(
             row[:] = _natural(row, low, high)
     total = series.guarded(walker.run)
     moved = {name: np.column_stack([_unbounded(*cell) for cell in scales[name]]) for name in scales}
-    return {name: moved[name].reshape(np.shape(swarm[name])) for name in moved}, total
+    return {name: moved[name].reshape(shapes[name]) for name in moved}, total
 
 
 def _natural(x: Floats, low: float, high: float) -> Floats:
