@@ -48,7 +48,6 @@ class Space:
         self.can_draw = self.has_prior and all(part.can_draw for part in self.parts)
         self.inputs = inputs = Inputs(layout)
         self.fixed, self.per_group, self.by_group = inputs.fixed, inputs.per_group, inputs.by_group
-        self.needs_transform = request.transformed and request.transform is None
         table = layout.table
         self.direct = (
             scales.plain
