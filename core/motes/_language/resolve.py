@@ -26,6 +26,7 @@ from motes._language.syntax import (
     Number,
     String,
     is_call,
+    is_span,
     match_arguments,
     refuse,
     require_arguments,
@@ -106,7 +107,7 @@ class Resolver:
                 return self._name(node, context)
             case Index():
                 cells = self._cells(node, context)
-                if any(slot is None or is_call(slot, ":") for slot in cells.slots):
+                if any(map(is_span, cells.slots)):
                     hint = f"Index each axis, as with i or j, or take sum({node.name}[...])."
                     message = f"This is several cells of '{node.name}', where one is needed."
                     raise refuse("rank", message, node.place, hint)
@@ -179,7 +180,7 @@ class Resolver:
     def _is_several(self, node: Node, context: Context) -> bool:
         if isinstance(node, Name):
             return node.name not in context.arguments and bool(self.model.rank(node.name))
-        return isinstance(node, Index) and any(s is None or is_call(s, ":") for s in node.slots)
+        return isinstance(node, Index) and any(map(is_span, node.slots))
 
     def _vector(self, node: Node, context: Context) -> Node:
         """A row of numbers: `c(...)`, cells along one axis, or an expression of the last index."""
@@ -192,7 +193,7 @@ class Resolver:
 
     def _row(self, node: Node, context: Context) -> Index:
         cells = self._cells(node, context) if isinstance(node, Name | Index) else None
-        if cells is None or sum(s is None or is_call(s, ":") for s in cells.slots) != 1:
+        if cells is None or sum(map(is_span, cells.slots)) != 1:
             hint = "Write the name of a vector, or leave one index empty, as in rate[i, ]."
             raise refuse("rank", "This must be one row of an array.", node.place, hint)
         return cells

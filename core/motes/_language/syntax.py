@@ -81,6 +81,11 @@ def is_call(node: Node | None, *functions: str) -> bool:
     return isinstance(node, Call) and node.function in functions
 
 
+def is_span(slot: Node | None) -> bool:
+    """Whether an index stands for several cells: it is empty, or a range."""
+    return slot is None or is_call(slot, ":")
+
+
 def parts(node: Node) -> tuple[Node, ...]:
     if isinstance(node, Index):
         return tuple(slot for slot in node.slots if slot is not None)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from motes._language.definition import Equation, Slots
-from motes._language.syntax import INDEX_NAMES, Call, Index, Node
+from motes._language.syntax import INDEX_NAMES, Call, Index, Node, is_span
 from motes._lower.algebra import TRUE, absolute, affine, clamp, counted, rounded
 from motes._lower.builder import span
 from motes._lower.constants import Constants, NotGiven, Shape
@@ -168,7 +168,7 @@ def fixed_range(axis: Axis, place: Place) -> tuple[Affine, int]:
 
 def find_row(scope: Scope, node: Index) -> Row:
     shape, axes = scope.frame.shape(node.name), find_axes(scope, node)
-    along = next(n for n, slot in enumerate(node.slots) if slot is None or _range_ends(slot))
+    along = next(n for n, slot in enumerate(node.slots) if is_span(slot))
     visit = Visit(Cell())
     for axis, length in zip(axes, shape, strict=True):
         visit = visit.along(replace(axis, ends=None), axis.start, length)

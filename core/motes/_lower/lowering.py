@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from motes._language.definition import Equation
 from motes._language.graph import Graph
-from motes._language.syntax import INDEX_NAMES, Builtin, Call, Index, Name, is_call, walk
+from motes._language.syntax import INDEX_NAMES, Builtin, Call, Index, Name, is_span, walk
 from motes._lower.builder import Builder, Names, Site
 from motes._lower.constants import Constants
 from motes._lower.frame import Frame
@@ -125,5 +125,5 @@ def _is_plain(lines: list[Equation]) -> bool:
 
 
 def _visits_once(line: Equation, cells: Index) -> bool:
-    looping = {INDEX_NAMES[n] for n, s in enumerate(line.slots) if s is None or is_call(s, ":")}
+    looping = {INDEX_NAMES[n] for n, s in enumerate(line.slots) if is_span(s)}
     return looping <= {slot.name for slot in cells.slots if isinstance(slot, Builtin)}

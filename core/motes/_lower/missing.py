@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from motes._language.graph import nodes_of
-from motes._language.syntax import Index, Name, Node, is_call, walk
+from motes._language.syntax import Index, Name, Node, is_span, walk
 from motes._lower.algebra import FALSE, TRUE, equal, select
 from motes._lower.indexing import Visit, each_target, one_cell
 from motes._lower.scope import Scope
@@ -29,7 +29,7 @@ def present(scope: Scope, nodes: Iterable[Node]) -> Expr:
         gaps = _gaps(scope, node.name)
         if isinstance(node, Name):
             found.append(Load(gaps))
-        elif any(slot is None or is_call(slot, ":") for slot in node.slots):
+        elif any(map(is_span, node.slots)):
             found.append(_any_gap(quiet, node, gaps))
         elif gaps.size:
             found.append(one_cell(quiet, node).cell.of(gaps))

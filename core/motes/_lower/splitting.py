@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from motes._language.definition import Equation
-from motes._language.syntax import INDEX_NAMES, Call, Index, Node, is_call, refuse
+from motes._language.syntax import INDEX_NAMES, Call, Index, Node, is_call, is_span, refuse
 from motes._lower.algebra import (
     NAN,
     TRUE,
@@ -112,7 +112,7 @@ def _fill_weights(scope: Scope, node: Node, weights: Var, first: Cell, start: Af
         length = len(node.args)
         for position, arg in enumerate(node.args[: weights.size]):
             builder.store(Load(weights, Affine(position)), scope.value(arg))
-    elif isinstance(node, Index) and any(s is None or is_call(s, ":") for s in node.slots):
+    elif isinstance(node, Index) and any(map(is_span, node.slots)):
         row, array = find_row(scope, node), scope.frame.array(node.name)
         length = row.length
         builder.fill(weights, lambda at: row[Cell(at)].of(array))

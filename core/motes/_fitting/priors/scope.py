@@ -15,7 +15,7 @@ from motes._language.syntax import (
     Name,
     Node,
     Number,
-    is_call,
+    is_span,
     refuse,
     require_arguments,
     wrong_arguments,
@@ -161,7 +161,7 @@ class Scope:
             if node.name == "pi" and not self.layout.find("pi"):
                 return Const(math.pi)
         slots = node.slots if isinstance(node, Index) else (None,) * len(self.variable(node).shape)
-        if any(slot is None or is_call(slot, ":") for slot in slots):
+        if any(map(is_span, slots)):
             hint = f"Pick one cell, as in {node.name}[i], or use sum()."
             raise refuse("rank", f"This is many cells of '{node.name}'.", node.place, hint)
         return self.load(self.array(node).reshape(self.size))
