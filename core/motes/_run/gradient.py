@@ -52,7 +52,7 @@ def _plan(series: SeriesLikelihood, wrt: tuple[str, ...] | None) -> tuple[Any, .
             raise ParameterError(message, hint="Leave it out of wrt.")
     names = smooth if wrt is None else list(dict.fromkeys(wrt))
     native = series.native
-    if native is None or native.specialisation.settings.per_particle:
+    if native is None or native.ensemble.specialisation.settings.per_particle:
         return names, None, names
     with deep_recursion():
         awkward = awkward_parameters(native.ensemble.lowered)

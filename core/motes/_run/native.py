@@ -43,7 +43,7 @@ class NativeRun:
     ) -> None:
         self.ensemble, self.times, n = ensemble, times, ensemble.n_particles
         self.data = data_table(ensemble, streams, len(times))
-        self.alone, self.specialisation = n == 1, ensemble.specialisation
+        self.alone = n == 1
         stream = np.ones(4, np.uint64) if self.alone else ensemble.randomness.resampling[:, 0]
         self.weighing = new_weighing(threshold, stream, n, len(times))
         self._follows_knots = ensemble.model.continuous and bool(ensemble.lowered.knots)
@@ -76,16 +76,17 @@ class NativeRun:
         return sum(weighing.terms.tolist(), 0.0)
 
     def finish(self) -> None:
-        """Make `weighing` and the ensemble tell of the last call, as if it had gone stepwise."""
+        """Make `weighing` and the ensemble tell of the last call, as if it had gone stepwise.
+
+        One particle runs on past impossible data, so for it that call must have been finite.
+        """
         weighing, ensemble = self.weighing, self.ensemble
         if self.alone:
-            weighing.n_invalid[:] = invalid = ~(self._densities < math.inf)
-            weighing.terms[:], weighing.ess[:] = np.where(invalid, -math.inf, self._densities), 1
+            weighing.terms[:], weighing.ess[:] = self._densities, 1
         failed = np.flatnonzero(weighing.terms == -math.inf)
         last = failed[0] if len(failed) else len(self.times) - 1
         for values in (weighing.terms, weighing.ess, weighing.n_invalid):
             values[last + 1 :] = 0
-        weighing.ess[failed] = 0
         ensemble.arrive(self.times[last] if last >= 0 else ensemble.options.start)
 
 
