@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent import futures
@@ -12,6 +11,7 @@ from dataclasses import replace
 from time import perf_counter
 
 from motes._lower.builder import Loop, Site, table_cell
+from motes._run import errands
 from motes._run.schedule import Grid, step_time
 from motes.backend import Column, Engine, Failure, Fault, Job
 from motes.errors import MotesError, SimulationError
@@ -34,16 +34,6 @@ _SOLVER_FAULTS = {
         "A state or rate is growing without limit, or is NaN. Look for a division by 0.",
     ),
 }
-
-
-@functools.cache
-def _worker() -> futures.ThreadPoolExecutor:
-    # One thread for all long jobs, since OpenMP keeps a pool for each thread that calls it.
-    return futures.ThreadPoolExecutor(1, thread_name_prefix="motes")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_worker.cache_clear)
 
 
 def _work(body: Iterable[Statement], loops: tuple[Loop, ...] = ()) -> int:
@@ -109,7 +99,7 @@ def _interruptibly(run: Callable[[], Failure | None], job: Job) -> Failure | Non
     if threading.current_thread() is not threading.main_thread():
         return run()
     job.stop[0] = 0
-    running = _worker().submit(run)
+    running = errands.submit(run)
     try:
         while not futures.wait([running], timeout=0.2).done:
             pass
