@@ -10,7 +10,8 @@
 #include "weights.h"
 
 #define FEW_PARTICLES 65536  /* up to which a copy of the streams is worth its memory */
-#define REBALANCE 16         /* reports between two sharings-out of the particles */
+#define SMALL_STATE 65536    /* cells in all, up to which a copy of the states is too */
+#define REBALANCE 8          /* reports between two sharings-out of the particles */
 
 typedef struct {
   int span_bits;      /* a tile holds 2^span_bits particles, which may not fill its width */
@@ -188,19 +189,21 @@ static void run_share(Worker *worker) {
   finish(&share);
 }
 
-/* The second homes are in the job's own state array, as many as fit. */
-static void lay_out_homes(Filter *filter, const Job *job, Arena *arena) {
+/* Where memory counts, the second homes are in the job's own state array, as many as fit. */
+static void lay_out_homes(Filter *filter, const Team *team, Arena *arena) {
+  const Job *job = team->job;
   const i64 n_tiles = parts(job->n_particles, 1 << filter->span_bits);
   const i64 size = motes_model.n_state * motes_model.width;
   const i64 skipped = (i64)(-(uintptr_t)job->state % CACHE_LINE) / 8;
   const i64 room = motes_model.n_state * job->n_particles - skipped;
-  const i64 n_inside = room > 0 ? smaller(n_tiles, room / size) : 0;
-  double *own = take(arena, (2 * n_tiles - n_inside) * size * 8);
+  const i64 n_inside = room > SMALL_STATE ? smaller(n_tiles, room / size) : 0;
   for (int side = 0; side < 2; side++) filter->homes[side] = take(arena, n_tiles * 8);
+  double *first = take_apart(arena, team, n_tiles * size * 8);
+  double *second = take_apart(arena, team, (n_tiles - n_inside) * size * 8);
   for (i64 t = 0; arena->start && t < n_tiles; t++) {
-    filter->homes[0][t] = own + t * size;
+    filter->homes[0][t] = first + t * size;
     filter->homes[1][t] =
-        t < n_inside ? job->state + skipped + t * size : own + (n_tiles + t - n_inside) * size;
+        t < n_inside ? job->state + skipped + t * size : second + (t - n_inside) * size;
   }
 }
 
@@ -212,17 +215,17 @@ static Filter lay_out(const Team *team, Arena *arena) {
   while (!filter.in_blocks && 1 << filter.span_bits > GRAIN &&
          n >> filter.span_bits < 3 * team->size)
     filter.span_bits--;
-  lay_out_homes(&filter, team->job, arena);
+  lay_out_homes(&filter, team, arena);
   if (n <= FEW_PARTICLES && motes_model.width > 1)
-    filter.streams = take(arena, parts(n, LANES) * (i64)sizeof(Streams));
+    filter.streams = take_apart(arena, team, parts(n, LANES) * (i64)sizeof(Streams));
   for (int i = 0; i < 2; i++) {
     filter.weights[i] = i && team->size == 1
                             ? filter.weights[0]
-                            : (Weights){n, n_blocks, take(arena, n_blocks * BLOCK * 8),
-                                        take(arena, n_blocks * (i64)sizeof(Sums))};
+                            : (Weights){n, n_blocks, take_apart(arena, team, n_blocks * BLOCK * 8),
+                                        take_apart(arena, team, n_blocks * (i64)sizeof(Sums))};
   }
-  filter.ancestors = take(arena, 4 * (n + SPARE) + team->size * PAGE);
-  filter.factors = take(arena, team->size * filter.n_factors * 8);
+  filter.ancestors = take_apart(arena, team, 4 * (n + SPARE) + team->size * PAGE);
+  filter.factors = take_apart(arena, team, team->size * filter.n_factors * 8);
   return filter;
 }
 

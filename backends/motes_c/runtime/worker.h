@@ -59,9 +59,15 @@ INLINE void *take(Arena *arena, i64 bytes) {
   return piece;
 }
 
+/* In a team the piece starts a page, so that whoever reads the piece before cannot steal it. */
+INLINE void *take_apart(Arena *arena, const Team *team, i64 bytes) {
+  if (team->size > 1) arena->used = round_up(arena->used, PAGE);
+  return take(arena, bytes);
+}
+
 INLINE int open_arena(Arena *arena) {
-  char *memory = malloc((size_t)arena->used + CACHE_LINE);
-  if (memory) *arena = (Arena){memory, memory + -(uintptr_t)memory % CACHE_LINE, 0};
+  char *memory = malloc((size_t)arena->used + PAGE);
+  if (memory) *arena = (Arena){memory, memory + -(uintptr_t)memory % PAGE, 0};
   return memory != 0;
 }
 
