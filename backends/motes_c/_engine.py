@@ -19,6 +19,7 @@ from motes_c._threads import HOME_PROCESS
 _FAILED = 1  # as in job.h
 _MOST_FILTERED = 2**31 - 2**10  # ancestors are 32-bit numbers
 _VAST_STATE = 10**6  # cells, past which the empty lanes of a tile would waste too much memory
+_PATIENCE = 0.005  # seconds: about one time slice
 _C_TYPES = {"f": "double[]", "i": "int64_t[]", "u": "uint64_t[]"}
 
 
@@ -89,6 +90,7 @@ class CEngine:
             "initial": job.initial,
             "max_threads": job.n_threads or thread_limit(),
             "home_process": HOME_PROCESS,
+            "patience": _PATIENCE,
         }
         if job.n_threads is None and numbers["max_threads"] > 1:
             numbers["step_cost"] = self._cost("deriv" if self._program.continuous else "update")

@@ -80,7 +80,15 @@ def assert_same(found, expected):
 
 @pytest.mark.parametrize("n", [2, 9, 64, 203, 1301])
 @pytest.mark.parametrize("n_threads", [2, 3, 5])
-def test_threads_do_not_change_a_bit(n, n_threads):
+def test_threads_do_not_change_a_bit(n, n_threads, monkeypatch):
+    monkeypatch.setattr("motes_c._engine._PATIENCE", np.inf)
+    assert_same(bits(CEngine(PROGRAM), n, n_threads=n_threads), usual_bits(n))
+
+
+@pytest.mark.parametrize("n", [9, 203, 1301])
+@pytest.mark.parametrize("n_threads", [2, 5])
+def test_a_team_that_breaks_up_does_not_change_a_bit(n, n_threads, monkeypatch):
+    monkeypatch.setattr("motes_c._engine._PATIENCE", -np.inf)
     assert_same(bits(CEngine(PROGRAM), n, n_threads=n_threads), usual_bits(n))
 
 

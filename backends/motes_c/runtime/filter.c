@@ -122,17 +122,20 @@ static void share_out(Share *share) {
   motes_take_part(share->worker, n, unit, &share->first, &share->last);
 }
 
+/* Where threads share blocks, none could be summed before they met. */
+static void sum_shared_blocks(Share *share) {
+  const Weights *weights = weights_of(share);
+  for (i64 block = parts(share->first, BLOCK); block * BLOCK < share->last; block++)
+    weights->blocks[block] = motes_sum_block(weights, block);
+  motes_meet(share->worker);
+}
+
 /* Gives 0 if no particle can explain the data. */
 static int resample(Share *share, i64 report) {
   Worker *worker = share->worker;
   const Job *job = worker->job;
   const Weights *weights = weights_of(share);
   const double n = (double)job->n_particles;
-  if (!share->filter->in_blocks) {
-    for (i64 block = parts(share->first, BLOCK); block * BLOCK < share->last; block++)
-      weights->blocks[block] = motes_sum_block(weights, block);
-    motes_meet(worker);
-  }
   double *factors = share->filter->factors + worker->rank * share->filter->n_factors;
   Sums all = motes_sum_all(weights, (real *)factors);
   int possible = all.top > -INF && all.top < INF;
@@ -184,7 +187,13 @@ static void run_share(Worker *worker) {
     while (to < job->n_segments && report < 0) report = (i64)segment_at(job, to++)[REPORT];
     advance(&share, from, to, report);
     if (motes_meet(worker)) return;
-    if (report < 0 || !resample(&share, report)) break;
+    if (report < 0) break;
+    if (!share.filter->in_blocks) sum_shared_blocks(&share);
+    if (motes_break_up(worker)) {
+      if (worker->rank > 0) return;
+      share_out(&share);
+    }
+    if (!resample(&share, report)) break;
   }
   finish(&share);
 }
@@ -230,7 +239,7 @@ static Filter lay_out(const Team *team, Arena *arena) {
 }
 
 int motes_filter(Team *team) {
-  const Job *job = team->job;
+  Job *job = team->job;
   Arena arena = {0};
   lay_out(team, &arena);
   if (!open_arena(&arena)) return 1;
@@ -241,7 +250,9 @@ int motes_filter(Team *team) {
   }
   team->task = run_share;
   team->context = &filter;
+  team->workers->time_saved = job->time_saved;
   motes_run_team(team);
+  job->time_saved = team->workers->time_saved;
   free(arena.memory);
   return 0;
 }

@@ -16,6 +16,8 @@ typedef struct {
   int64_t max_threads;
   double step_cost, report_cost; /* rough nanoseconds for a particle; 0 to use every thread */
   int64_t home_process;          /* the process that this one may have been forked from */
+  double patience;               /* seconds that a filter's threads may lose against one alone */
+  double time_saved, alone_until; /* the runtime's own, kept from one run of the job to the next */
 
   double rtol, atol, *history;
   int64_t max_steps, n_entries, *n_history;

@@ -6,6 +6,18 @@
 
 #define SPINS 20000 /* looks at a notice before a waiting thread offers its core to others */
 
+/* On a busy machine each meeting can cost a whole time slice. So the leader reckons the time that
+ * the team has saved over one thread, and goes on alone if that falls too far below zero. */
+#define MOST_SAVED 0.03    /* seconds: older savings say little of the machine as it is now */
+#define BEARABLE_LOSS 0.05 /* as a share of the job, and on top of its patience */
+#define TIME_ALONE 0.3     /* seconds, after which the job's next run tries a team again */
+
+static double seconds(void) {
+  struct timespec now;
+  clock_gettime(CLOCK_MONOTONIC, &now);
+  return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+}
+
 #ifdef _OPENMP
 #include <omp.h>
 #include <pthread.h>
@@ -18,7 +30,7 @@
 
 int motes_team_size(const Job *job) {
   i64 most = smaller(job->max_threads, parts(job->n_particles, motes_model.width > 1 ? GRAIN : 1));
-  if (most <= 1) return 1;
+  if (most <= 1 || seconds() < job->alone_until) return 1;
   if (job->step_cost == 0) return (int)most;
   double steps = 0, reports = 0;
   for (i64 segment = 0; segment < job->n_segments; segment++) {
@@ -57,14 +69,32 @@ void motes_run_team(Team *team) { team->task(team->workers); }
 
 #endif
 
-static double seconds(void) {
-  struct timespec now;
-  clock_gettime(CLOCK_MONOTONIC, &now);
-  return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
-}
-
 INLINE Notice *notice_of(const Worker *worker, int rank) {
   return &worker->team->workers[rank].notices[worker->n_meetings % 2];
+}
+
+static double top_speed(const Worker *worker) {
+  double fastest = 0;
+  for (int rank = 0; rank < worker->n_threads; rank++)
+    fastest = motes_max(fastest, notice_of(worker, rank)->speed);
+  return fastest;
+}
+
+static void reckon(Worker *leader, double time_taken) {
+  const Job *job = leader->job;
+  const double time_alone = (double)job->n_particles / top_speed(leader);
+  const double bearable = job->patience + BEARABLE_LOSS * time_alone * (double)job->n_segments;
+  leader->time_saved = motes_min(leader->time_saved + time_alone - time_taken, MOST_SAVED);
+  leader->gives_up |= leader->time_saved < -bearable;
+}
+
+int motes_break_up(Worker *worker) {
+  if (worker->n_threads == 1 || !notice_of(worker, 0)->gives_up) return 0;
+  worker->n_threads = 1;
+  if (worker->rank > 0) return 1;
+  worker->team->job->alone_until = seconds() + TIME_ALONE;
+  worker->time_saved = 0;
+  return 1;
 }
 
 /* OpenMP's own barrier spins for milliseconds, which is ruinous when threads outnumber cores. */
@@ -75,6 +105,7 @@ int motes_meet(Worker *worker) {
   worker->work_done += worker->part;
   Notice *own = notice_of(worker, worker->rank);
   own->failed = worker->failed;
+  own->gives_up = worker->gives_up;
   own->speed = worker->time_spent > 0 ? (double)worker->work_done / worker->time_spent : 0;
   atomic_store_explicit(&own->meeting, meeting, memory_order_release);
   for (int rank = 0; rank < worker->n_threads; rank++) __builtin_prefetch(notice_of(worker, rank));
@@ -85,7 +116,9 @@ int motes_meet(Worker *worker) {
       if (++spins > SPINS) sched_yield();
     failed |= notice->failed;
   }
-  worker->busy_since = seconds();
+  const double now = seconds();
+  if (worker->rank == 0) reckon(worker, now - worker->busy_since);
+  worker->busy_since = now;
   return failed;
 }
 
@@ -97,9 +130,8 @@ static double trusted_speed(const Worker *worker, int rank, double fastest) {
 }
 
 void motes_take_part(Worker *worker, i64 n, i64 unit, i64 *first, i64 *last) {
-  double fastest = 0, total = 0, before = 0, after = 0;
-  for (int rank = 0; rank < worker->n_threads; rank++)
-    fastest = motes_max(fastest, notice_of(worker, rank)->speed);
+  const double fastest = top_speed(worker);
+  double total = 0, before = 0, after = 0;
   for (int rank = 0; rank < worker->n_threads; rank++) {
     if (rank == worker->rank) before = total;
     total += trusted_speed(worker, rank, fastest);

@@ -16,7 +16,7 @@ enum { STIFF = -1, TOO_MANY_STEPS = -2, STEP_TOO_SMALL = -3, HISTORY_FULL = -4, 
 #define GRAIN 8        /* threads share out particles in multiples of this */
 
 typedef struct Team {
-  const Job *job;
+  Job *job;
   struct Worker *workers;
   void (*task)(struct Worker *worker);
   void *context; /* the task's own */
@@ -28,7 +28,7 @@ typedef struct Team {
 /* What a thread tells the others when they meet. */
 typedef struct {
   _Alignas(CACHE_LINE) _Atomic i64 meeting;
-  int failed;
+  int failed, gives_up; /* the second counts only from the leader */
   double speed; /* particles in a second, since it last took its part; 0 if unknown */
 } Notice;
 
@@ -43,6 +43,8 @@ typedef struct Worker {
   Failure failure;
   i64 n_meetings, part, work_done;
   double busy_since, time_spent;
+  double time_saved; /* by the team, as the leader reckons it */
+  int gives_up;
   Notice notices[2]; /* for even and odd meetings, since one thread may be a meeting ahead */
 } Worker;
 
@@ -81,6 +83,8 @@ INLINE int is_stopped(const Job *job) { return __atomic_load_n(job->stop, __ATOM
 int motes_team_size(const Job *job);
 void motes_run_team(Team *team);
 int motes_meet(Worker *worker); /* waits for the others, and gives 1 if any has failed */
+/* After a meeting: whether the team has just broken up, and left all the rest to its leader. */
+int motes_break_up(Worker *worker);
 /* This thread's part of n particles, in whole units: the faster it has been, the larger. */
 void motes_take_part(Worker *worker, i64 n, i64 unit, i64 *first, i64 *last);
 
