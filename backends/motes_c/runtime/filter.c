@@ -10,13 +10,16 @@
 #include "weights.h"
 
 #define FEW_PARTICLES 65536  /* up to which a copy of the streams is worth its memory */
-#define SMALL_STATE 65536    /* cells in all, up to which a copy of the states is too */
+#define SMALL_STATE 524288   /* bytes in all, up to which a copy of the states is too */
 #define REBALANCE 8          /* reports between two sharings-out of the particles */
+
+/* A home for each tile, in two stretches. Each address is where tile 0 would lie in its stretch. */
+typedef struct { uintptr_t early, late; i64 n_early; } Homes;
 
 typedef struct {
   int span_bits;      /* a tile holds 2^span_bits particles, which may not fill its width */
   int in_blocks;      /* whether each thread has whole blocks of weights */
-  double **homes[2];  /* of each tile */
+  Homes homes[2];
   Streams *streams;   /* of all tiles in turn; or null, if they stay in the job */
   Weights weights[2]; /* for even and odd reports, since one thread may be a report ahead */
   int32_t *ancestors;
@@ -44,14 +47,20 @@ INLINE const Weights *weights_of(const Share *share) {
   return &share->filter->weights[share->n_weighings % 2];
 }
 
+INLINE i64 tile_bytes(void) { return 8 * motes_model.n_state * motes_model.width; }
+
+INLINE double *home_of(const Homes *homes, i64 t) {
+  return (double *)((t < homes->n_early ? homes->early : homes->late) + t * tile_bytes());
+}
+
 static void inherit(const Share *share, Tile *tile) {
   const i64 width = motes_model.width, n_cells = motes_model.n_state * width;
   const int bits = share->filter->span_bits, count = (int)smaller(width, tile->n_vectors * LANES);
   const uint32_t *ancestors = (const uint32_t *)ancestors_of(share, tile->first);
-  double *const *homes = share->filter->homes[share->side];
+  const Homes homes = share->filter->homes[share->side];
   const double *from[MAX_WIDTH];
-  _Pragma("GCC unroll 8") for (int i = 0; i < count; i++)
-    from[i] = homes[ancestors[i] >> bits] + (ancestors[i] & ((1u << bits) - 1));
+  for (int i = 0; i < count; i++)
+    from[i] = home_of(&homes, ancestors[i] >> bits) + (ancestors[i] & ((1u << bits) - 1));
   /* Plain stores are quicker than the vectors that a compiler would assemble. */
   volatile double *state = tile->state;
   for (i64 at = 0; at < n_cells; at += width)
@@ -63,7 +72,7 @@ static Tile *visit(const Share *share, i64 first, int side) {
   const Filter *filter = share->filter;
   Tile *tile = &share->worker->tile;
   motes_place_tile(tile, first, (int)smaller(1 << filter->span_bits, share->last - first));
-  tile->state = filter->homes[side][first >> filter->span_bits];
+  tile->state = home_of(&filter->homes[side], first >> filter->span_bits);
   if (filter->streams) tile->streams = filter->streams + first / LANES;
   return tile;
 }
@@ -157,11 +166,10 @@ static void finish(const Share *share) {
   Worker *worker = share->worker;
   const Job *job = worker->job;
   const Filter *filter = share->filter;
-  const size_t bytes = (size_t)(motes_model.n_state * motes_model.width) * 8;
   const i64 span = 1 << filter->span_bits;
   if (share->side == 1) {
     for (i64 t = parts(share->first, span); t * span < share->last; t++)
-      memcpy(filter->homes[0][t], filter->homes[1][t], bytes);
+      memcpy(home_of(&filter->homes[0], t), home_of(&filter->homes[1], t), (size_t)tile_bytes());
     motes_meet(worker);
   }
   for (i64 first = share->first; first < share->last; first += span) {
@@ -201,19 +209,13 @@ static void run_share(Worker *worker) {
 /* Where memory counts, the second homes are in the job's own state array, as many as fit. */
 static void lay_out_homes(Filter *filter, const Team *team, Arena *arena) {
   const Job *job = team->job;
-  const i64 n_tiles = parts(job->n_particles, 1 << filter->span_bits);
-  const i64 size = motes_model.n_state * motes_model.width;
-  const i64 skipped = (i64)(-(uintptr_t)job->state % CACHE_LINE) / 8;
-  const i64 room = motes_model.n_state * job->n_particles - skipped;
+  const i64 n_tiles = parts(job->n_particles, 1 << filter->span_bits), size = tile_bytes();
+  const i64 skipped = (i64)(-(uintptr_t)job->state % CACHE_LINE);
+  const i64 room = 8 * motes_model.n_state * job->n_particles - skipped;
   const i64 n_inside = room > SMALL_STATE ? smaller(n_tiles, room / size) : 0;
-  for (int side = 0; side < 2; side++) filter->homes[side] = take(arena, n_tiles * 8);
-  double *first = take_apart(arena, team, n_tiles * size * 8);
-  double *second = take_apart(arena, team, (n_tiles - n_inside) * size * 8);
-  for (i64 t = 0; arena->start && t < n_tiles; t++) {
-    filter->homes[0][t] = first + t * size;
-    filter->homes[1][t] =
-        t < n_inside ? job->state + skipped + t * size : second + (t - n_inside) * size;
-  }
+  filter->homes[0].late = (uintptr_t)take_apart(arena, team, n_tiles * size);
+  const uintptr_t rest = (uintptr_t)take_apart(arena, team, (n_tiles - n_inside) * size);
+  filter->homes[1] = (Homes){(uintptr_t)job->state + skipped, rest - n_inside * size, n_inside};
 }
 
 static Filter lay_out(const Team *team, Arena *arena) {
