@@ -33,12 +33,12 @@ static void simulate(Worker *worker) {
 static void lay_out(Team *team, Arena *arena) {
   const Model *model = &motes_model;
   const Job *job = team->job;
-  const i64 row = 8 * model->width;
+  const i64 row = 8 * model->width, n_vectors = parts(model->width, LANES);
   team->workers = take(arena, team->size * (i64)sizeof(Worker));
   for (int rank = 0; rank < team->size; rank++) {
     Worker worker = {.team = team, .job = job, .rank = rank, .n_threads = 1, .segment = -1};
     worker.tile = (Tile){.shared = job->shared, .segment = job->segments, .data = job->data};
-    worker.tile.streams = take_apart(arena, team, parts(model->width, LANES) * (i64)sizeof(Streams));
+    worker.tile.streams = take_apart(arena, team, n_vectors * (i64)sizeof(Streams));
     worker.tile.state = take(arena, model->n_state * row);
     worker.tile.result = take(arena, model->n_results * row);
     worker.tile.varying = take(arena, model->n_varying * row);

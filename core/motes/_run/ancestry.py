@@ -32,10 +32,10 @@ class Ancestry:
         self._tips = self._tips[index]
 
     def _prune(self) -> None:
-        alive, self._tips = np.unique(self._tips, return_inverse=True)
+        alive, self._tips = _renumber(self._tips)
         for time in reversed(range(len(self._values))):
-            self._values[time] = self._values[time][alive]
-            alive, self._parents[time] = np.unique(self._parents[time][alive], return_inverse=True)
+            self._values[time] = self._values[time].take(alive, axis=0)
+            alive, self._parents[time] = _renumber(self._parents[time][alive])
         self.n_nodes = sum(map(len, self._values))
         self._budget = 2 * self.n_nodes + 4 * len(self._tips)
 
@@ -57,7 +57,16 @@ class Ancestry:
         return np.stack(means[::-1])
 
 
+def _renumber(nodes: Indices) -> tuple[Indices, Indices]:
+    """The distinct nodes, and the place of each given node among them."""
+    present = np.bincount(nodes) > 0
+    return present.nonzero()[0], present.cumsum()[nodes] - 1
+
+
 def weighted_mean(values: Floats, weights: Floats) -> Floats:
     """A particle of no weight counts for nothing, even if its state is NaN."""
-    alive = weights > 0
-    return np.asarray(np.einsum("p,pc->c", weights[alive], values[alive]) / weights.sum())
+    total = np.einsum("p,pc->c", weights, values)
+    if not np.isfinite(total).all():
+        alive = weights > 0
+        total = np.einsum("p,pc->c", weights[alive], values[alive])
+    return np.asarray(total / weights.sum())

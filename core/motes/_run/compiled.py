@@ -138,7 +138,7 @@ class CompiledEnsemble(Ensemble):
         self.history[:, : entries.shape[1]] = entries
 
     def _select(self, index: NDArray[np.intp]) -> None:
-        self.state[:] = self.state[:, index]
+        self.state[:] = self.state.take(index, axis=1)
         if self.layout.delays:
             self.history[:], self.n_history[:] = self.history[index], self.n_history[index]
 
@@ -236,8 +236,7 @@ class CompiledEnsemble(Ensemble):
         return call
 
     def _now(self, *, report: bool) -> Floats:
-        now = np.array([self.time])
-        return self.grid.segments(self.time, now, report=report, periods=self.layout.periods)
+        return self.grid.instant(self.time, len(self.layout.periods), report=report)
 
     def require_span(self, end: float) -> None:
         self.bind(self.job(self._now(report=False)), end=end)()

@@ -145,7 +145,7 @@ class Ensemble(ABC):
                 continue
             every, offset = min(period for period in self.resets.values() if period)
             pause = offset + every * np.floor((self.time + stride - offset) / every)
-            self._advance(self.grid.times(self.grid.locate(np.array([pause]))[0]), [])
+            self._advance(self.grid.times(self.grid.positions(np.array([pause]))), [])
             self._mid_interval = True
         return {name: np.concatenate([piece[name] for piece in pieces], axis=1) for name in names}
 

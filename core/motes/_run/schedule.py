@@ -66,11 +66,18 @@ class Grid:
             self.origin + positions * self.ratio[0] / self.ratio[1] if self.regular else positions
         )
 
+    def positions(self, times: Floats) -> Floats:
+        """The nearest."""
+        return np.rint(self._steps(times)) if self.regular else times
+
+    def _steps(self, times: Floats) -> Floats:
+        return (times - self.origin) * self.ratio[1] / self.ratio[0]
+
     def locate(self, times: Floats) -> tuple[Floats, NDArray[np.bool_]]:
         """The nearest positions, and whether each time is on the grid."""
         if not self.regular:
             return times, np.ones(len(times), dtype=bool)
-        steps = (times - self.origin) * self.ratio[1] / self.ratio[0]
+        steps = self._steps(times)
         nearest, rounding = np.rint(steps), 1e-15 * np.abs(times) * self.ratio[1] / self.ratio[0]
         return nearest, np.abs(steps - nearest) <= 1e-5 + rounding
 
@@ -109,7 +116,7 @@ class Grid:
 
         refuse_first(~np.isfinite(times), "is not a finite number", None)
         positions, on_grid = self.locate(times)
-        first = self.locate(np.array([start]))[0][0]
+        first = self.positions(np.array([start]))[0]
         hint = "Set t0 no later than the first time; a system cannot run backward."
         refuse_first(positions < first, f"is before the start, {self.show(start)}", hint)
         if self.dt:
@@ -122,14 +129,14 @@ class Grid:
             words = f"falls between the steps at {before} and {after}"
             hint = f"Steps of dt = {self.dt:g} start at t0 = {self.show(self.t0)}. "
             refuse_first(~on_grid, words, hint + "Change those, or pass fit_steps=True.")
-        gaps = np.diff(positions, prepend=-np.inf)
+        gaps = positions - np.concatenate(([-np.inf], positions[:-1]))
         refuse_first(gaps == 0, "is repeated", "Give each time once.")
         refuse_first(gaps < 0, "is earlier than the one before it", "Put the times in order.")
 
     def _resets(self, period: Period, start: float, end: float) -> Floats:
         every, offset = period
         if self.regular and self.dt and every < self.dt:
-            first, last = self.locate(np.array([start, end]))[0]
+            first, last = self.positions(np.array([start, end]))
             windows = (self.times(np.arange(first, last)) - offset) / every
             times = offset + every * np.rint(windows[np.abs(windows - np.rint(windows)) < 1e-6])
             missed = len(times) < len(windows)
@@ -159,14 +166,16 @@ class Grid:
         knots: Floats = _NO_TIMES,
     ) -> Floats:
         """The rows of a job from `start` through `times`. At `marks`, a new interval begins."""
-        ends = self.locate(times)[0]
-        cuts = np.union1d(self.locate(np.array([start]))[0], ends)
+        cuts = self.positions(np.append(start, times))
+        ends, cuts = cuts[1:], _merged(cuts)
         end = times[-1] if len(times) else start
-        events = [self.locate(marks)[0], *(self._resets(p, start, end) for p in periods), knots]
+        events = [self.positions(marks), *(self._resets(p, start, end) for p in periods), knots]
         for n, event in enumerate(events):
+            if not len(event):
+                continue
             event = event if self.regular else _snapped(event, cuts)
             events[n] = event = event[(event >= cuts[0]) & (event < cuts[-1])]
-            cuts = np.union1d(cuts, event) if len(event) else cuts
+            cuts = _merged(cuts, event)
         if not len(ends) or ends[0] == cuts[0]:
             cuts = np.concatenate([cuts[:1], cuts])
         starts, stops = cuts[:-1], cuts[1:]
@@ -179,9 +188,18 @@ class Grid:
         moving = int(starts[0] == stops[0])
         columns = [Timing.FRESH, *range(Timing.CUES, rows.shape[1]), Column.RESTART]
         for column, event in zip(columns, events, strict=True):
-            cued = moving + np.searchsorted(starts[moving:], event)
-            rows[cued, column] = rows[cued, Column.RESTART] = 1
+            if len(event):
+                cued = moving + starts[moving:].searchsorted(event)
+                rows[cued, column] = rows[cued, Column.RESTART] = 1
         self._add_steps(rows, starts, stops, moving)
+        return rows
+
+    def instant(self, time: float, n_periods: int, *, report: bool) -> Floats:
+        """The one row of a job that takes no time."""
+        at, rows = self.positions(np.array([time])), np.zeros((1, Timing.CUES + n_periods))
+        rows[:, Column.START] = rows[:, Column.END] = self.times(at)
+        rows[:, Column.REPORT] = 0 if report else -1
+        self._add_steps(rows, at, at, 1)
         return rows
 
     def _add_steps(self, rows: Floats, starts: Floats, stops: Floats, moving: int) -> None:
@@ -199,6 +217,13 @@ class Grid:
             rows[moving : moving + 1, Column.RESTART] = 1
             restarts = np.append(starts[rows[:, Column.RESTART] > 0], stops[-1])
             rows[:, Column.HORIZON] = restarts[np.searchsorted(restarts, stops)]
+
+
+def _merged(*positions: Floats) -> Floats:
+    """Each once, in order. For a few, this is several times quicker than `np.union1d`."""
+    every = np.concatenate(positions)
+    every.sort()
+    return every[np.concatenate(([True], every[1:] != every[:-1]))]
 
 
 def _snapped(events: Floats, cuts: Floats) -> Floats:

@@ -63,7 +63,7 @@ class Trial:
         reference = self._started(REFERENCE)
         self._grid, asked = reference.grid, reference.grid.read(times)
         self._grid.check(options.start, asked)
-        at_start = len(asked) and self._grid.locate(asked)[0][0] == self._position(options.start)
+        at_start = len(asked) and self._position(asked[0]) == self._position(options.start)
         self._times = asked if at_start else np.append(options.start, asked)
         self._expected = reference.record(self._times)
 
@@ -75,7 +75,7 @@ class Trial:
         return ensemble
 
     def _position(self, time: float) -> float:
-        return float(self._grid.locate(np.array([time]))[0][0])
+        return float(self._grid.positions(np.array([time]))[0])
 
     def _steps(self) -> list[tuple[float, float]]:
         """The start and end of each step; of a long run, a sample that is spread through it."""
