@@ -202,6 +202,14 @@ def test_a_space_comes_back_from_its_recipe_and_from_a_pickle(space_of):
         assert again.values(x)["b"] == space.values(x)["b"]
 
 
+def test_an_array_may_take_its_size_from_one_that_is_derived_from_it(space_of):
+    prior = """n <- 2; dim(w) <- n + 2; dim(u) <- length(w) - 1; u[] ~ Normal(length(w), 1)
+    w[1] <- 0; w[2:4] <- w[i - 1] + u[i - 1]; a <- w[4]"""
+    space, u = space_of(prior), np.array([3.0, 4.5, 6.0])
+    assert space.values(u)["a"] == u.sum()
+    assert space.log_prior(u) == pytest.approx(stats.norm(4, 1).logpdf(u).sum())
+
+
 def test_a_prior_may_be_a_file(space_of, tmp_path):
     (path := tmp_path / "prior.txt").write_text("# β\na ~ Normal(0, 1)\n", encoding="utf-16")
     assert space_of(path).labels == space_of(str(path)).labels == ("a",)
@@ -233,6 +241,7 @@ def test_a_prior_may_be_a_file(space_of, tmp_path):
         ("dim(w) <- 1e12", "100,000 cells"),
         ("m[, ] ~ Normal(0, 1)", "both fixed and fitted"),
         ("b <- c; c <- b", "in a circle"),
+        ("dim(u) <- length(w); dim(w) <- length(u)", "in a circle: [uw], [uw]"),
         ("c ~ Uniform(11, 12); v[] <- 0", "No value of 'c' is left"),
         ("c <- 11", "from 0 to 10"),
         ("b | group ~ Normal(0, 1)", "no groups"),

@@ -54,6 +54,7 @@ class Layout:
     def __init__(self, request: Request) -> None:
         self.request = request
         self.variables: dict[str, Variable] = {}
+        self.promised: dict[str, tuple[int, ...]] = {}  # shapes known before their variables
         self._constants: dict[str, Variable] = {}
         self._buffer = np.zeros(64, _CELL)
         self.table = self._buffer[:0]
@@ -90,8 +91,10 @@ class Layout:
         return name in self._constants
 
     def known_shape(self, name: str) -> tuple[int, ...] | None:
-        """The shape that the model or the start gives to a parameter, for one group."""
+        """The shape that the model, a prior or the start gives to a parameter, for one group."""
         request = self.request
+        if name in self.promised:
+            return self.promised[name]
         if name in request.inputs and request.inputs[name].shape is not None:
             return request.inputs[name].shape
         if name not in request.started:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import graphlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,14 +43,25 @@ class _Entry:
     dim: Node | None = None
     per_group: bool = False
 
-    def reads(self, layout: Layout) -> Iterator[str]:
-        """The names that must come first. To ask for a size that the model gives is not to read."""
+    def reads(self, layout: Layout) -> Iterator[_Step]:
         roots = [node for left, line in self.lines for node in (left, line.right)]
-        for root in [*roots, self.dim] if self.dim else roots:
-            sized = {id(part) for n in walk(root) if is_call(n, "dim", *SIZES) for part in parts(n)}
-            for node in (node for node in walk(root) if isinstance(node, Name | Index)):
-                if id(node) not in sized or layout.known_shape(node.name) is None:
-                    yield node.name
+        return _reads([*roots, self.dim], layout)
+
+
+class _Step(NamedTuple):
+    """The laying out of a name, or the finding of its size alone."""
+
+    name: str
+    size_only: bool = False
+
+
+def _reads(roots: Iterable[Node | None], layout: Layout) -> Iterator[_Step]:
+    """What must come first. To ask for a size that the model gives is not to read."""
+    for root in filter(None, roots):
+        sized = {id(part) for n in walk(root) if is_call(n, "dim", *SIZES) for part in parts(n)}
+        for node in (node for node in walk(root) if isinstance(node, Name | Index)):
+            if id(node) not in sized or layout.known_shape(node.name) is None:
+                yield _Step(node.name, id(node) in sized)
 
 
 @dataclass
@@ -61,7 +73,10 @@ class Text(Record):
         entries = self._entries()
         found: list[Part] = []
         with deep_recursion():
-            for name in _in_order(entries, layout):
+            for name, size_only in _in_order(entries, layout):
+                if size_only:
+                    layout.promised[name] = _shape(layout, name, entries[name])
+                    continue
                 variable = _declare(layout, name, entries[name])
                 variable.place = entries[name].place
                 for left, line in entries[name].lines:
@@ -115,25 +130,36 @@ def _note_dim(entries: dict[str, _Entry], left: Call, size: Node) -> None:
         entry.dim = size
 
 
-def _in_order(entries: dict[str, _Entry], layout: Layout) -> list[str]:
-    """The order written, except that each name comes after those it reads."""
-    needs = {
-        name: [
-            other
-            for other in dict.fromkeys(entry.reads(layout))
-            if other in entries and other != name
-        ]
+def _in_order(entries: dict[str, _Entry], layout: Layout) -> list[_Step]:
+    """The order written, except that each name comes after those it reads.
+
+    Sizes are steps of their own only where that breaks a circle, since stored fits hold their
+    values in this order.
+    """
+    reads = {
+        name: [step for step in entry.reads(layout) if step.name in entries and step.name != name]
         for name, entry in entries.items()
     }
-    sorter = graphlib.TopologicalSorter[str](dict.fromkeys(entries, ()))
-    for name, others in needs.items():
-        sorter.add(name, *others)
+    needs = {_Step(name): [_Step(step.name) for step in steps] for name, steps in reads.items()}
+    with contextlib.suppress(graphlib.CycleError):
+        return _sorted(needs)
+    for name, entry in entries.items():
+        size = _Step(name, size_only=True)
+        needs[_Step(name)] = [size, *reads[name]]
+        needs[size] = [step for step in _reads([entry.dim], layout) if step in reads[name]]
     try:
-        return list(sorter.static_order())
+        return _sorted(needs)
     except graphlib.CycleError as fault:
-        cycle = fault.args[1]
-        message = f"These depend on one another in a circle: {', '.join(cycle[:-1])}."
+        cycle = list(dict.fromkeys(step.name for step in fault.args[1]))
+        message = f"These depend on one another in a circle: {', '.join(cycle)}."
         raise refuse("cycle", message, entries[cycle[0]].place) from None
+
+
+def _sorted(needs: dict[_Step, list[_Step]]) -> list[_Step]:
+    sorter = graphlib.TopologicalSorter[_Step](dict.fromkeys(needs, ()))
+    for step, others in needs.items():
+        sorter.add(step, *dict.fromkeys(others))
+    return list(sorter.static_order())
 
 
 def _declare(layout: Layout, name: str, entry: _Entry) -> Variable:
@@ -142,7 +168,7 @@ def _declare(layout: Layout, name: str, entry: _Entry) -> Variable:
         raise refuse("group", f"'{name}' is per group, but the data have no groups.", entry.place)
     per_group = entry.per_group
     if all(line.kind == "<-" for _, line in entry.lines):
-        read = [layout.find(other) for other in entry.reads(layout) if other != name]
+        read = [layout.find(other) for other, _ in entry.reads(layout) if other != name]
         per_group |= any(variable.per_group for variable in read if variable)
     shape = _shape(layout, name, entry)
     try:
