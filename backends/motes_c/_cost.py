@@ -1,4 +1,4 @@
-"""A rough price for a kernel, from which the runtime judges how many threads will help."""
+"""A rough price for a kernel, by which to judge how many threads and how wide a tile will help."""
 
 from __future__ import annotations
 

@@ -13,12 +13,11 @@ from motes.errors import BackendError
 from motes.ir import Program
 from motes_c._build import ffi, load_library
 from motes_c._cost import kernel_cost
-from motes_c._source import ModelSource, included_source, report_names
+from motes_c._source import VAST_STATE, ModelSource, included_source, report_names
 from motes_c._threads import HOME_PROCESS
 
 _FAILED = 1  # as in job.h
 _MOST_FILTERED = 2**31 - 2**10  # ancestors are 32-bit numbers
-_VAST_STATE = 10**6  # cells, past which the empty lanes of a tile would waste too much memory
 _PATIENCE = 0.005  # seconds: about one time slice
 _C_TYPES = {"f": "double[]", "i": "int64_t[]", "u": "uint64_t[]"}
 
@@ -45,7 +44,7 @@ class CEngine:
         if job.weighing and n_particles > _MOST_FILTERED:
             raise BackendError(f"The C backend filters at most {_MOST_FILTERED:,} particles.")
         report = "compare" if job.weighing else job.report
-        few = n_particles < (16 if self._program.n_state > _VAST_STATE else 2)
+        few = n_particles < (16 if self._program.n_state > VAST_STATE else 2)
         entry = self._library(report, alone=self._program.continuous or few).motes_run
         buffers = {name: _buffer(array) for name, array in _arrays(job).items()}
         native = ffi.new("Job *", self._numbers(job, report) | buffers)

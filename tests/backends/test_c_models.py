@@ -51,6 +51,20 @@ def test_numpy_and_c_filter_alike(resample_below):
     np.testing.assert_array_equal(ours.final.state["S"], reference.final.state["S"])
 
 
+@pytest.mark.parametrize(
+    ("n_cells", "step", "width"),
+    [
+        (20_000, "x[i] + 1", 32),
+        (60_000, "x[i] + 1", 16),
+        (60_000, "Poisson(x[i])", 32),
+        (2_000_000, "Poisson(x[i])", 16),
+    ],
+)
+def test_tiles_narrow_only_for_a_large_state_with_little_work_or_a_vast_one(n_cells, step, width):
+    model = motes.parse(f"dim(x) <- {n_cells}; initial(x[]) <- 1; update(x[]) <- {step}")
+    assert f"#define WIDTH {width}\n" in model.code("c")
+
+
 def test_a_model_that_is_compiled_in_pieces_gives_the_same_answers(monkeypatch):
     monkeypatch.setattr(_source, "_LARGE", 20_000)
     lines = ["cases <- data()", "cases ~ Poisson(x39 + 1)", "dim(w) <- 100", "w[] <- x0 / i"]
