@@ -180,6 +180,7 @@ def growth() -> None:
     for what, size in (("particles", 100_000), ("times", 2000), ("array cells", 2000)):
         small, large = (timed(workloads.grown(what, n)) for n in (size, 10 * size))
         slower = in_turns(large, small, 3)
+        in_new_process("peak_memory", what, 2)  # compiling would raise the zero point
         least, some, most = (in_new_process("peak_memory", what, n) for n in (2, size, 10 * size))
         figure = f"{slower:.1f}, {(most - least) / (some - least):.1f}"
         show(f"Time and memory at ten times the {what}", figure, "must 12, aim 10")
