@@ -94,17 +94,22 @@ def numba() -> None:
 
 
 def two_thread_gain(build: Callable[..., Run], repeats: int) -> tuple[float, float]:
-    """The gain, and the most that this machine allows: that of two separate runs at once."""
-    one, other, both = (build(backend="c", n_threads=n) for n in (1, 1, 2))
-    alone = timed(one, repeats)
+    """The gain, and the most that this machine allows: that of two separate runs at once.
+
+    A shared core's speed can halve within a second, so both come from the same short turns.
+    """
+    one, other, both = (timed(build(backend="c", n_threads=n), repeats) for n in (1, 1, 2))
+    gains, limits = [], []
     with ThreadPoolExecutor(2) as pool:
-        pair = [alone, timed(other, repeats)]
-        limit = 2 * in_turns(alone, lambda: max(pool.map(lambda timer: timer(), pair)), 9)
-    return in_turns(alone, timed(both, repeats), 15), limit
+        for _ in range(42):
+            together, alone = both(), one()
+            gains.append(alone / together)
+            limits.append(sum(pool.map(lambda timer: 1 / timer(), (one, other))) * alone)
+    return statistics.median(gains[1:]), statistics.median(limits[1:])
 
 
 def threads() -> None:
-    for name, repeats in (("age_seirs", 1), ("sir_filter", 30), ("volatility_filter", 3)):
+    for name, repeats in (("age_seirs", 1), ("sir_filter", 10), ("volatility_filter", 1)):
         gain, limit = two_thread_gain(WORKLOADS[name][0], repeats)
         target = f"must 1.7, aim 1.9 (two separate runs gain {limit:.2f})"
         show(f"Two threads over one: {name}", f"{gain:.2f}", target)
