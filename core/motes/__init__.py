@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from motes._fitting.choice import methods
     from motes._fitting.fit import fit
     from motes._handwritten import NumpyModel, load_c
+    from motes._likelihood.likelihood import Likelihood, likelihood
+    from motes._likelihood.outcomes import FilterResult
     from motes._model import Model, load, parse
     from motes._pictures.plot import plot
     from motes._plugins import backends, hookimpl, register
@@ -30,10 +32,8 @@ if TYPE_CHECKING:
     from motes._results.predictive import prior_predictive
     from motes._results.profile import Profile
     from motes._results.storage import load_fit
-    from motes._run.likelihood import Likelihood, likelihood
-    from motes._run.outcomes import FilterResult
-    from motes._run.parts import Parts
-    from motes._run.simulate import simulate, system
+    from motes._simulation.parts import Parts
+    from motes._simulation.simulate import simulate, system
     from motes._validate.report import Validation
     from motes._validate.validate import validate
     from motes.protocols import PerParticle, System
@@ -44,12 +44,12 @@ __version__ = "0.1.0"
 _HOMES = {
     "Data": "_data.data",
     "Estimate": "_results.estimate",
-    "FilterResult": "_run.outcomes",
+    "FilterResult": "_likelihood.outcomes",
     "Fit": "_results.fit",
-    "Likelihood": "_run.likelihood",
+    "Likelihood": "_likelihood.likelihood",
     "Model": "_model",
     "NumpyModel": "_handwritten",
-    "Parts": "_run.parts",
+    "Parts": "_simulation.parts",
     "PerParticle": "protocols",
     "Profile": "_results.profile",
     "System": "protocols",
@@ -57,7 +57,7 @@ _HOMES = {
     "backends": "_plugins",
     "fit": "_fitting.fit",
     "hookimpl": "_plugins",
-    "likelihood": "_run.likelihood",
+    "likelihood": "_likelihood.likelihood",
     "load": "_model",
     "load_c": "_handwritten",
     "load_fit": "_results.storage",
@@ -67,8 +67,8 @@ _HOMES = {
     "prior_predictive": "_results.predictive",
     "read_data": "_data.read",
     "register": "_plugins",
-    "simulate": "_run.simulate",
-    "system": "_run.simulate",
+    "simulate": "_simulation.simulate",
+    "system": "_simulation.simulate",
     "validate": "_validate.validate",
 }
 

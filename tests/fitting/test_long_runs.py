@@ -12,7 +12,9 @@ import numpy as np
 import pytest
 
 import motes
-from motes._fitting import chains, trees, workers
+from motes import _serialisation
+from motes._execution import workers
+from motes._fitting import chains
 from support.fitting import LINEAR, LINEAR_PRIOR, Y, assert_same_draws, fit, linear
 
 OPTIONS = {"prior": LINEAR_PRIOR, "n_chains": 3, "n_warmup": 60, "n_draws": 60}
@@ -111,7 +113,7 @@ def test_a_checkpoint_of_another_fit_is_refused_and_kept(likelihood, changes, wo
 def test_a_file_that_is_cut_off_newer_or_something_else_is_refused_and_kept(tmp_path, monkeypatch):
     path, options = tmp_path / "run", OPTIONS | {"n_chains": 1, "n_warmup": 2, "n_draws": 2}
     with monkeypatch.context() as patch:
-        patch.setattr(trees, "FORMAT_VERSION", 99)
+        patch.setattr(_serialisation, "FORMAT_VERSION", 99)
         fit(linear(), checkpoint=path, **options)
     newer = path.read_bytes()
     for content, words in (
@@ -178,7 +180,7 @@ def test_a_local_worker_that_dies_is_replaced_and_an_error_comes_back(monkeypatc
 SCRIPT = """
 import sys
 import numpy as np
-from motes._fitting import workers
+from motes._execution import workers
 from support.fitting import LINEAR_PRIOR, fit, linear
 
 workers._WORTH_WORKERS = 0

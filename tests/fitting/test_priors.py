@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import motes
-from motes._fitting.space import make_space, restore_space
-from motes._fitting.starts import Starts
+from motes._problem.space import make_space, restore_space
+from motes._problem.starts import Starts
 from support.fitting import ARRAYS, assert_moments, blank, fit
 
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import motes
-from motes._run.ancestry import Ancestry
+from motes._likelihood.ancestry import Ancestry
 from support.kalman import kalman
 from support.models import AUTOREGRESSION, AUTOREGRESSION_SYSTEM, CASES, SERIES, SIR
 

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import motes
-from motes._run import errands
+from motes._run import job_thread
 from support.models import CASES, SIR
 
 MODEL = motes.parse(SIR)
@@ -115,12 +115,12 @@ def test_a_likelihood_goes_on_in_a_new_process():
 
 def test_the_thread_for_long_jobs_ends_when_idle_and_comes_back():
     for _ in range(2):
-        thread = errands.submit(threading.current_thread).result(60)
+        thread = job_thread.submit(threading.current_thread).result(60)
         assert thread is not threading.current_thread()
         thread.join(60)
         assert not thread.is_alive()
     with pytest.raises(queue.Empty):
-        errands.submit(queue.Queue().get_nowait).result(60)
+        job_thread.submit(queue.Queue().get_nowait).result(60)
 
 
 def test_ctrl_c_stops_a_long_run(backend):

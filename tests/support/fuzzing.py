@@ -22,7 +22,7 @@ from pathlib import Path
 import numpy as np
 
 import motes
-from motes._fitting.space import make_space
+from motes._problem.space import make_space
 from support.random_models import write_model
 
 SIR = """\

@@ -3,7 +3,7 @@
 import numpy as np
 
 import motes
-from motes._fitting.space import make_space
+from motes._problem.space import make_space
 
 AUTOREGRESSION = """
 initial(x) <- Normal(0, 1)

@@ -15,18 +15,18 @@ from typing import Annotated, Any
 import typer
 
 import motes
-from motes._cli import fitting, looking, running
+from motes._cli import fitting, inspecting, running
 from motes._cli.output import say
 
 _COMMANDS: Sequence[Callable[..., None]] = (
-    looking.check,
+    inspecting.check,
     running.simulate,
     running.loglik,
     fitting.fit,
     fitting.forecast,
     fitting.report,
     running.validate,
-    looking.plugins,
+    inspecting.plugins,
 )
 _READING = re.compile(
     r"\b(time|columns|group|axes|missing|replace|decimal|dates|separator|encoding|sheet|skip)="

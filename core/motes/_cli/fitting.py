@@ -78,8 +78,8 @@ class FitOptions:
 
     def fitted(self, keywords: dict[str, Any]) -> set[str]:
         """The names to which the prior, or a start, bound or scale, gives a value."""
-        from motes._fitting.priors.reading import read_prior
-        from motes._fitting.priors.text import Text
+        from motes._problem.priors.reading import read_prior
+        from motes._problem.priors.text import Text
 
         texts = [prior for prior in read_prior(self.priors()) if isinstance(prior, Text)]
         names = {name for text in texts for name, entry in text._entries().items() if entry.lines}

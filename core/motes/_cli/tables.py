@@ -93,7 +93,7 @@ def _labels(run: xr.Dataset, axes: Sequence[str]) -> Iterator[tuple[Any, ...]]:
 
 
 def _cells(run: xr.Dataset, axes: Sequence[str]) -> dict[str, Any]:
-    from motes._results.labels import cells
+    from motes._labels import cells
 
     arrays = {str(name): variable.transpose(*axes, ...).values for name, variable in run.items()}
     return dict(cells(arrays, len(axes)))

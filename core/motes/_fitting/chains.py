@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from motes._fitting import seeds
-from motes._fitting.checkpoint import Checkpoint
-from motes._fitting.job import Job
-from motes._fitting.progress import Progress
-from motes._fitting.target import Family, Streams, Target
-from motes._fitting.workers import Workers
+from motes._execution.checkpoint import Checkpoint
+from motes._execution.progress import Progress
+from motes._execution.workers import Workers
+from motes._problem import seeds
+from motes._problem.job import Job
+from motes._problem.target import Family, Streams, Target
 from motes.errors import FitError
 from motes.method import Record, State
 from motes.protocols import Floats

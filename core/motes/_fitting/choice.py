@@ -8,8 +8,8 @@ from typing import Any
 
 import pydantic
 
-from motes._fitting.space import Space
 from motes._plugins import registry
+from motes._problem.space import Space
 from motes.errors import BackendError, FitError, ParameterError, suggest
 from motes.method import Method, Sampler
 

@@ -10,20 +10,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from motes._execution.checkpoint import Checkpoint
+from motes._execution.progress import Progress
+from motes._execution.workers import Workers, one_blas_thread
 from motes._fitting import choice, sampling
 from motes._fitting.chains import History, Position
-from motes._fitting.checkpoint import Checkpoint
-from motes._fitting.job import Job
 from motes._fitting.outcome import about, make_result
-from motes._fitting.priors.reading import describe_prior
-from motes._fitting.progress import Progress
-from motes._fitting.request import read_starts
 from motes._fitting.rounds import run_rounds
-from motes._fitting.space import make_space
-from motes._fitting.starts import Starts
-from motes._fitting.trees import describe
-from motes._fitting.workers import Workers, one_blas_thread
+from motes._problem.job import Job
+from motes._problem.priors.reading import describe_prior
+from motes._problem.request import read_starts
+from motes._problem.space import make_space
+from motes._problem.starts import Starts
 from motes._run.options import choose_seed
+from motes._serialisation import describe
 from motes.errors import MotesWarning, ParameterError
 from motes.method import Method, Sampler
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from motes._fitting.job import Job
+from motes._problem.job import Job
 from motes._results.estimate import Estimate
 from motes._results.fit import Fit
 from motes._results.profile import Profile

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from motes._fitting import seeds
-from motes._fitting.checkpoint import Checkpoint
-from motes._fitting.job import Job
-from motes._fitting.progress import Progress
-from motes._fitting.target import Family, Target
-from motes._fitting.workers import Workers
+from motes._execution.checkpoint import Checkpoint
+from motes._execution.progress import Progress
+from motes._execution.workers import Workers
+from motes._problem import seeds
+from motes._problem.job import Job
+from motes._problem.target import Family, Target
 from motes.errors import FitError
 from motes.method import Curve, Draws, Maximum, Record
 

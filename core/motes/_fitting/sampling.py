@@ -7,17 +7,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from motes._fitting import trees
+from motes import _serialisation as serialisation
+from motes._execution.checkpoint import Checkpoint
+from motes._execution.progress import Progress
+from motes._execution.workers import Workers
 from motes._fitting.chains import History, Plan, run_chains, tables
-from motes._fitting.checkpoint import Checkpoint
 from motes._fitting.choice import configure, find_method
-from motes._fitting.job import Job
 from motes._fitting.outcome import about
-from motes._fitting.progress import Progress
-from motes._fitting.space import Space
-from motes._fitting.starts import Starts
-from motes._fitting.workers import Workers
 from motes._limits import require_memory
+from motes._problem.job import Job
+from motes._problem.space import Space
+from motes._problem.starts import Starts
 from motes._results.fit import Fit
 from motes._run.options import whole_number
 from motes.errors import FitError, ParameterError
@@ -106,7 +106,7 @@ def _with_chosen_particles(job: Job, counts: Any, notes: list[str]) -> tuple[Job
 
 def _stored(resume: Resume) -> bytes | None:
     try:
-        return trees.to_bytes(resume, "sampler state")
+        return serialisation.to_bytes(resume, "sampler state")
     except FitError:  # an option or a state is Python code
         return None
 
@@ -119,7 +119,9 @@ def resumed(fit: Fit, n_draws: int) -> tuple[Job, Plan, list[History]]:
             hint="Fit again with a larger n_draws.",
         )
     plugin, space = find_method(fit.method), fit._space
-    resume: Resume = trees.from_bytes(bytes(fit._resume), "sampler state", "The fit's last state")
+    resume: Resume = serialisation.from_bytes(
+        bytes(fit._resume), "sampler state", "The fit's last state"
+    )
     if not space.has_prior:
         raise FitError(
             "This fit's prior is Python code, which a file does not hold.",

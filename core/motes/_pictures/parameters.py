@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from motes._labels import Arrays
 from motes._pictures import canvas
-from motes._results.labels import Arrays
 
 _MOST_PAIRS = 8
 _MOST_POINTS = 2000

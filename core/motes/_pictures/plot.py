@@ -10,13 +10,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import motes
+from motes._labels import Arrays
 from motes._pictures import canvas
 from motes._pictures.likelihoods import draw_filter, draw_profile
 from motes._pictures.parameters import draw_pairs, draw_traces
 from motes._pictures.ribbons import draw_ribbons
 from motes._results.estimate import Estimate
 from motes._results.fit import Fit
-from motes._results.labels import Arrays
 from motes._results.profile import Profile
 from motes._results.result import Result
 from motes.errors import ParameterError, suggest

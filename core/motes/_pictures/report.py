@@ -18,11 +18,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from motes._data.calendar import show_time
+from motes._labels import cells
 from motes._pictures import canvas
 from motes._pictures.markup import Markup, bullets, facts, folded, summary_table, table, tag
 from motes._pictures.plot import Drawing, drawing, kinds
 from motes._results.diagnostics import MAX_RHAT, MIN_ESS
-from motes._results.labels import cells
 from motes._results.result import Result
 from motes.errors import MotesError
 

@@ -14,8 +14,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from motes._data.calendar import dates_from_days
+from motes._labels import cell_label, chosen
 from motes._pictures import canvas
-from motes._results.labels import cell_label, chosen
 from motes.errors import ParameterError
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from motes._results.labels import Arrays
+from motes._labels import Arrays
 from motes.errors import ParameterError
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from motes._results.labels import labelled
+from motes._labels import labelled
 from motes._results.predictive import Predictive
 from motes._results.result import About, as_arrays, with_error
 from motes._results.uncertainty import plausible

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from motes._labels import Arrays, labelled
 from motes._results.diagnostics import doubts, summarise
-from motes._results.labels import Arrays, labelled
 from motes._results.predictive import N_DRAWS, Predictive, Seed, simulate_prior
 from motes._results.result import About, as_arrays, with_error
 from motes.errors import FitError

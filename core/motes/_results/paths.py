@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from motes._fitting.seeds import derived_seed
+from motes._labels import free_names
+from motes._likelihood.batched import sample_paths, stacked
 from motes._limits import require_memory
 from motes._model import Model
-from motes._results.abreast import sample_paths, stacked
-from motes._results.labels import free_names
+from motes._problem.seeds import derived_seed
 from motes.errors import FitError, ModelError, ParameterError, SimulationError
 from motes.protocols import Floats
 

@@ -139,7 +139,7 @@ def prior_predictive(
 
     The arguments that describe the parameters are those of `motes.fit`.
     """
-    from motes._fitting.space import make_space
+    from motes._problem.space import make_space
 
     space = make_space(
         likelihood,

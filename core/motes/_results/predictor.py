@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from motes._fitting.workers import Workers
+from motes._execution.workers import Workers
 from motes._handwritten import NumpyModel
+from motes._labels import chosen
 from motes._limits import require_memory
 from motes._results import paths
-from motes._results.labels import chosen
 from motes._results.paths import Filtering, Pars, Running, Values, subseed
 from motes._results.scenarios import read_scenarios, schedule
 from motes._results.timeline import Timeline

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from motes._results.labels import labelled
+from motes._labels import labelled
 from motes._results.result import About, Result, as_arrays
 
 if TYPE_CHECKING:

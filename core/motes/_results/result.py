@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 import motes
 from motes._files import replacing
-from motes._results.labels import Arrays, cells, chosen, labelled
+from motes._labels import Arrays, cells, chosen, labelled
 
 if TYPE_CHECKING:
     import pandas as pd

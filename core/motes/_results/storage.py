@@ -11,7 +11,7 @@ import numpy as np
 
 import motes
 from motes._data.data import Data, Series
-from motes._fitting.space import restore_space
+from motes._problem.space import restore_space
 from motes._results import netcdf
 from motes._results.estimate import Estimate
 from motes._results.fit import Fit

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from motes._data.calendar import is_date, show_time
-from motes._results.labels import free_names, labelled
+from motes._labels import free_names, labelled
 from motes._results.paths import Values
 from motes._results.scenarios import Change
 from motes.errors import ParameterError, suggest

@@ -1,1 +1,1 @@
-"""Running programs: systems, simulations, filters and likelihoods."""
+"""Running programs: options, parameters, schedules and the particles of a system."""

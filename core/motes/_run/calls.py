@@ -11,7 +11,7 @@ from dataclasses import replace
 from time import perf_counter
 
 from motes._lower.builder import Loop, Site, table_cell
-from motes._run import errands
+from motes._run import job_thread
 from motes._run.schedule import Grid, step_time
 from motes.backend import Column, Engine, Failure, Fault, Job
 from motes.errors import MotesError, SimulationError
@@ -99,7 +99,7 @@ def _interruptibly(run: Callable[[], Failure | None], job: Job) -> Failure | Non
     if threading.current_thread() is not threading.main_thread():
         return run()
     job.stop[0] = 0
-    running = errands.submit(run)
+    running = job_thread.submit(run)
     try:
         while not futures.wait([running], timeout=0.2).done:
             pass

@@ -11,9 +11,9 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from motes import _plugins
+from motes._likelihood.likelihood import Likelihood, likelihood
 from motes._model import Model, require_model
 from motes._run.groups import naming_group
-from motes._run.likelihood import Likelihood, likelihood
 from motes._run.options import RunOptions, read_options, whole_number
 from motes._run.parameters import split_groups
 from motes._validate.closeness import differs

@@ -1,0 +1,1 @@
+"""Where a fit's work runs, its progress, and its checkpoint."""

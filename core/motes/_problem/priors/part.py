@@ -1,0 +1,63 @@
+"""What every kind of prior provides."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from motes._problem.layout import Cells, Layout
+from motes._problem.priors.formula import Formula
+from motes.errors import FitError
+from motes.protocols import Floats
+
+_MOST_CANDIDATES = 2**20
+
+
+class Part:
+    """One factor of a prior, or one rule for derived values. Parts act in order.
+
+    `flat` is the layout's vector of cells. Except in `draw`, it may have a column for each point.
+    """
+
+    can_draw = True
+    # For a line of text: the cell that it sets, or None if it is a density, and its formula.
+    written: tuple[Any, Formula] | None = None
+
+    def derive(self, flat: Floats) -> None:
+        """Set the derived cells."""
+
+    def log_density(self, flat: Floats) -> Any:
+        return 0.0
+
+    def draw(self, flat: Floats, rng: np.random.Generator) -> None:
+        """Set the fitted and derived cells. A value out of bounds has the whole draw made again."""
+        self.derive(flat)
+
+
+def draw_within(layout: Layout, cells: Cells, candidates: Callable[[int], Floats]) -> Floats:
+    """For each of some independent cells, the first of its `candidates(n)` that is in bounds.
+
+    `candidates` gives n draws for each cell, as (cell, n).
+    """
+    table = layout.table[cells.reshape(-1, 1)]
+    found = np.full(cells.size, np.nan)
+    count = spent = 1
+    while (missing := np.isnan(found)).any():
+        if spent > _MOST_CANDIDATES:
+            cell = cells.ravel()[missing][0]
+            variable = next(v for v in layout.variables.values() if cell in v.cells)
+            raise FitError(
+                f"The prior of '{layout.label(variable, cell)}' has almost no weight between its "
+                f"bounds, {layout.table['low'][cell]:g} and {layout.table['high'][cell]:g}.",
+                hint="Check the prior against bounds= and the model's min and max.",
+            )
+        drawn = np.where(table["integer"], np.rint(drawn := candidates(count)), drawn)
+        on_edge = (drawn == table["low"]) | (drawn == table["high"])
+        inside = ((drawn > table["low"]) & (drawn < table["high"])) | (on_edge & table["integer"])
+        first = np.where(inside, drawn, np.nan)[np.arange(cells.size), inside.argmax(axis=1)]
+        found[missing] = first[missing]
+        spent += count
+        count = min(8 * count, max(8, _MOST_CANDIDATES // cells.size))
+    return found.reshape(cells.shape)

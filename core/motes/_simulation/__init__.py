@@ -1,0 +1,1 @@
+"""Simulating a model, and using its parts one at a time."""

@@ -1,0 +1,91 @@
+"""`Parts`: each piece of a model on its own, for those who build methods of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from motes._model import AnyModel
+from motes._run.groups import ParticleSystem
+from motes._run.options import RunOptions
+from motes._simulation.simulate import open_system, settle_options
+from motes.errors import ModelError, ParameterError, suggest
+from motes.protocols import Floats
+
+State = Mapping[str, Any]
+
+
+class Parts:
+    """Each piece of a model on its own: its start, steps, observations, densities and skeleton.
+
+    States are by (particle, *axes), and a value without the first axis serves every particle.
+    For many parameter sets at once, give `PerParticle` values; or give a list of dicts, which
+    puts an axis for them first. Each call draws afresh, and the same calls repeat under a seed.
+    """
+
+    def __init__(
+        self, model: AnyModel, *, n_particles: int = 1, **options: Unpack[RunOptions]
+    ) -> None:
+        self._options = settle_options(model, options, "n_particles")
+        self.model, self.n_particles, self.seed = model, n_particles, self._options.seed
+        self._seeds = np.random.Generator(np.random.PCG64(self.seed))
+
+    def _system(
+        self, pars: Any, state: State | None = None, time: Any = None, *, mean: bool = False
+    ) -> ParticleSystem:
+        seed, deterministic = int(self._seeds.integers(2**63)), self._options.deterministic or mean
+        options = replace(self._options, seed=seed, deterministic=deterministic)
+        system = open_system(self.model, pars, self.n_particles, options)
+        system.reset()
+        if state is not None:
+            system.set_state(self._whole(state), time=time)
+        return system
+
+    def _whole(self, state: State) -> State:
+        for name in self.model.states:
+            if name not in state:
+                hint = suggest(name, state, "Give every state.")
+                raise ParameterError(f"The state '{name}' has no value.", hint=hint)
+        return state
+
+    def initial(self, pars: Any) -> dict[str, Floats]:
+        """Draw the states at `t0`."""
+        return self._system(pars).get_state()
+
+    def advance(
+        self, state: State, pars: Any, start: Any, end: Any, *, deterministic: bool = False
+    ) -> dict[str, Floats]:
+        """Run states from one time to another. If `deterministic`, along the skeleton."""
+        system = self._system(pars, state, start, mean=deterministic)
+        system.run_to(end)
+        return system.get_state()
+
+    def observe(
+        self, state: State, pars: Any, time: Any, *, given: Any = None
+    ) -> dict[str, Floats]:
+        """Draw data. `given` holds those that the `~` lines read."""
+        return self._system(pars, state, time).observe(given)
+
+    def log_density(self, observation: Any, state: State, pars: Any, time: Any) -> Floats:
+        """Score one time's data."""
+        return self._system(pars, state, time).log_density(observation)
+
+    def log_transition(self, before: State, after: State, pars: Any, time: Any) -> Floats:
+        """Score the step from `time` to `time + dt`. A state that cannot vary scores 0 or -inf."""
+        if self.model.continuous:
+            raise ModelError("A model in continuous time has no transition density.")
+        system = self._system(pars, before, time)
+        reached = self._system(pars, after, time)._ensembles
+        scores = system._each(lambda own, other: own.log_transition(other.get_state()), reached)
+        return np.asarray(system._stacked(scores))
+
+    def skeleton(self, state: State, pars: Any, time: Any) -> dict[str, Floats]:
+        """The rates of change; or in discrete time the next state, with each draw at its mean."""
+        system = self._system(pars, state, time, mean=True)
+        if self.model.continuous:
+            return dict(system._stacked(system._each(lambda ensemble: ensemble.rates())))
+        system._each(lambda ensemble: ensemble.run_to(ensemble.time + ensemble.grid.dt))
+        return system.get_state()
