@@ -21,7 +21,7 @@ from motes.errors import ParameterError
 if TYPE_CHECKING:
     import xarray as xr
 
-    from motes import Data
+    from motes._data.data import Data
 
 _SHARED_AXES = ("scenario", "group", "time", "particle", "chain", "draw", "trajectory")
 _BANDS = {"95%": (0.025, 0.975, 0.16), "50%": (0.25, 0.75, 0.3)}

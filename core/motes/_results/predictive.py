@@ -6,21 +6,18 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from motes._results.predictor import Draw, Predictor, require_count
+from motes._prediction.predictor import N_DRAWS, Draw, Predictor, Seed, require_count
+from motes._prediction.prior import prior_predictive, simulate_prior
 from motes._results.result import Result
 from motes._run.options import choose_seed
-from motes.errors import FitError
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from motes import FilterResult, Likelihood
 
-Seed = int | np.random.Generator | None
+__all__ = ["N_DRAWS", "Predictive", "Seed", "prior_predictive", "simulate_prior"]
 
-N_DRAWS = 200
 # A path taken from a filter is biased by about 1 / n_particles, even if the parameters are not.
 _FEWEST_PARTICLES = 500
 
@@ -120,48 +117,3 @@ class Predictive(Result):
     def _typical_filter(self) -> FilterResult:
         likelihood: Likelihood = self.likelihood.replace(seed=self.seed)
         return likelihood.run(self._space.pars(self._centre()))
-
-
-def prior_predictive(
-    likelihood: Likelihood,
-    *,
-    prior: Any,
-    fixed: Mapping[str, Any] | None = None,
-    bounds: Mapping[str, Any] | None = None,
-    scales: Mapping[str, str] | None = None,
-    per_group: Sequence[str] = (),
-    transform: Any = None,
-    n_draws: int = N_DRAWS,
-    variables: Sequence[str] | None = None,
-    seed: Seed = None,
-) -> xr.Dataset:
-    """Data simulated from a prior, at the times of the real data, to check it before a fit.
-
-    The arguments that describe the parameters are those of `motes.fit`.
-    """
-    from motes._problem.space import make_space
-
-    space = make_space(
-        likelihood,
-        prior=prior,
-        fixed=fixed,
-        bounds=bounds,
-        scales=scales,
-        per_group=per_group,
-        transform=transform,
-    )
-    return simulate_prior(likelihood, space, n_draws, variables, choose_seed(seed))
-
-
-def simulate_prior(
-    likelihood: Likelihood, space: Any, n_draws: int, variables: Any, seed: int
-) -> xr.Dataset:
-    if not space.can_draw:
-        raise FitError(
-            "This prior cannot be drawn from.",
-            hint="Write it in the ~ language, or as SciPy distributions.",
-        )
-    with Predictor(likelihood, space, seed, None) as predictor:
-        count = require_count(n_draws)
-        draws = [space.values(space.draw(predictor.rng)) for _ in range(count)]
-        return predictor.simulated(draws, variables)

@@ -10,26 +10,26 @@ import numpy as np
 
 from motes._data.calendar import is_date, show_time
 from motes._labels import free_names, labelled
-from motes._results.paths import Values
-from motes._results.scenarios import Change
+from motes._prediction.paths import Values
+from motes._prediction.scenarios import Change
 from motes.errors import ParameterError, suggest
 from motes.protocols import Floats
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from motes import Likelihood
+    from motes._likelihood.likelihood import Likelihood
 
 
 class Timeline:
     def __init__(
-        self, likelihood: Likelihood, parts: Sequence[Likelihood], per_group: frozenset[str]
+        self, likelihood: Likelihood, split: Sequence[Likelihood], per_group: frozenset[str]
     ) -> None:
         self._calendar = likelihood._calendar
         self._groups = tuple(likelihood.groups or ())
         self._streams = likelihood.model.streams
         self._per_group = per_group
-        self.observed = [np.asarray(part.times, dtype=float) for part in parts]
+        self.observed = [np.asarray(own.times, dtype=float) for own in split]
         start = 0.0 if self._calendar else float(likelihood.options["t0"])
         self.ends = [float(times[-1]) if len(times) else start for times in self.observed]
 

@@ -13,10 +13,10 @@ from motes._execution.workers import Workers
 from motes._handwritten import NumpyModel
 from motes._labels import chosen
 from motes._limits import require_memory
-from motes._results import paths
-from motes._results.paths import Filtering, Pars, Running, Values, subseed
-from motes._results.scenarios import read_scenarios, schedule
-from motes._results.timeline import Timeline
+from motes._prediction import paths
+from motes._prediction.paths import FilterJob, Pars, SimulationJob, Values, subseed
+from motes._prediction.scenarios import read_scenarios, schedule
+from motes._prediction.timeline import Timeline
 from motes._run.options import whole_number
 from motes.errors import FitError, MotesWarning, SimulationError
 from motes.protocols import Floats
@@ -24,11 +24,13 @@ from motes.protocols import Floats
 if TYPE_CHECKING:
     import xarray as xr
 
-    from motes import Likelihood
+    from motes._likelihood.likelihood import Likelihood
 
 Draw = Mapping[str, Any]  # the fitted and derived parameters, by name
+Seed = int | np.random.Generator | None
 
-_FILTERS, _DYNAMICS, _HEIGHTS, _PARAMETERS = range(4)  # each has random numbers of its own
+N_DRAWS = 200
+_FILTERS, _DYNAMICS, _LIKELIHOODS, _PARAMETERS = range(4)  # each has random numbers of its own
 _CELLS_AT_ONCE = 500_000
 _MOST_AT_ONCE = 50
 
@@ -38,11 +40,11 @@ class Predictor:
 
     def __init__(self, likelihood: Likelihood, space: Any, seed: int, executor: Any) -> None:
         self._likelihood, self._space, self._seed = likelihood, space, seed
-        self._parts = list(likelihood.split()) if likelihood.groups else [likelihood]
+        self._split = list(likelihood.split()) if likelihood.groups else [likelihood]
         self._groups: Sequence[str | None] = likelihood.groups or [None]
-        self._timeline = Timeline(likelihood, self._parts, frozenset(space.per_group))
-        self._workers = Workers(executor, None, self._parts)
-        self._n_heights = 0
+        self._timeline = Timeline(likelihood, self._split, frozenset(space.per_group))
+        self._workers = Workers(executor, None, self._split)
+        self._n_evaluations = 0
         self.rng = np.random.default_rng(subseed(seed, _PARAMETERS))
 
     def __enter__(self) -> Predictor:
@@ -52,16 +54,19 @@ class Predictor:
     def __exit__(self, *failure: Any) -> None:
         self._workers.__exit__(*failure)
 
-    def heights(self, positions: Floats) -> Floats:
+    def log_likelihoods(self, positions: Floats) -> Floats:
         """The log-likelihood at each position on the unbounded scale."""
-        self._n_heights += 1
+        self._n_evaluations += 1
         jobs = [
-            Filtering(
-                self._pars(self._space.values(x)), subseed(self._seed, _HEIGHTS, self._n_heights, n)
+            FilterJob(
+                self._pars(self._space.values(x)),
+                subseed(self._seed, _LIKELIHOODS, self._n_evaluations, n),
             )
             for n, x in enumerate(positions)
         ]
         return np.array(self._workers.map(paths.log_likelihood, jobs), dtype=float)
+
+    heights = log_likelihoods
 
     def trajectories(self, draws: Sequence[Draw], variables: Any) -> xr.Dataset:
         self._timeline.require_data()
@@ -130,7 +135,7 @@ class Predictor:
             if parameter.default is not None
         }
         jobs = [
-            Running(
+            SimulationJob(
                 group=place,
                 pars=pars[place],
                 # Every scenario has the same seed, so they differ only through their changes.
@@ -146,7 +151,7 @@ class Predictor:
             for scenario in changes.values()
             for place, (group, end) in enumerate(zip(self._groups, timeline.ends, strict=True))
         ]
-        found, count = self._run(jobs), len(self._parts)
+        found, count = self._run(jobs), len(self._split)
         runs = [found[first : first + count] for first in range(0, len(found), count)]
         labels = None if scenarios is None else list(changes)
         return self._dataset(runs, [ahead] * count, draws, labels)
@@ -171,27 +176,29 @@ class Predictor:
     def _by_group(self, draws: Sequence[Draw]) -> list[Sequence[Pars]]:
         return list(zip(*map(self._pars, draws), strict=True))
 
-    def _over_data(self, draws: Sequence[Draw], names: Sequence[str]) -> list[Running]:
+    def _over_data(self, draws: Sequence[Draw], names: Sequence[str]) -> list[SimulationJob]:
         return [
-            Running(place, pars, subseed(self._seed, _DYNAMICS, place), part.times, names, None)
-            for place, (part, pars) in enumerate(
-                zip(self._parts, self._by_group(draws), strict=True)
+            SimulationJob(
+                place, pars, subseed(self._seed, _DYNAMICS, place), own.times, names, None
+            )
+            for place, (own, pars) in enumerate(
+                zip(self._split, self._by_group(draws), strict=True)
             )
         ]
 
-    def _run(self, jobs: Sequence[Running]) -> list[Values]:
-        return self._workers.map(paths.run_on, jobs)
+    def _run(self, jobs: Sequence[SimulationJob]) -> list[Values]:
+        return self._workers.map(paths.simulate_draws, jobs)
 
     def _filtered(
         self, draws: Sequence[Draw], keep: Sequence[str] | None
     ) -> tuple[list[Draw], list[Values]]:
         """The draws that could be filtered and, for each group, their paths or final states."""
-        batches = _batches(draws)
+        batches = _repeats(draws)
         jobs = [
-            Filtering(self._pars(batch[0]), subseed(self._seed, _FILTERS, n), len(batch), keep)
+            FilterJob(self._pars(batch[0]), subseed(self._seed, _FILTERS, n), len(batch), keep)
             for n, batch in enumerate(batches)
         ]
-        state = self._parts[0].system(jobs[0].pars[0], n_particles=1).get_state()
+        state = self._split[0].system(jobs[0].pars[0], n_particles=1).get_state()
         sizes = {name: array.size for name, array in state.items()}
         n_times = sum(map(len, self._timeline.observed))
         cells = n_times * sum(sizes.get(name, 1) for name in keep) if keep else sum(sizes.values())
@@ -232,7 +239,7 @@ class Predictor:
         return dataset.assign_attrs(seed=self._seed, backend=self._likelihood.backend)
 
 
-def _batches(draws: Sequence[Draw], most: int = 5) -> list[list[Draw]]:
+def _repeats(draws: Sequence[Draw], most: int = 5) -> list[list[Draw]]:
     """Runs of the very same parameters, each of which can share one filter."""
     batches: list[list[Draw]] = []
     for draw in draws:

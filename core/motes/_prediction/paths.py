@@ -1,6 +1,6 @@
 """The runs behind a prediction: a filter for each draw, then one system of all the draws.
 
-`filter_draws`, `log_likelihood` and `run_on` are what workers run. Each is given the likelihood of
+`filter_draws`, `log_likelihood` and `simulate_draws` are what workers run. Each is given the likelihood of
 every group, and seeds of its own, so that where it runs makes no difference.
 """
 
@@ -23,7 +23,7 @@ from motes.errors import FitError, ModelError, ParameterError, SimulationError
 from motes.protocols import Floats
 
 if TYPE_CHECKING:
-    from motes import Likelihood
+    from motes._likelihood.likelihood import Likelihood
 
 Pars = Mapping[str, Any]
 Values = dict[str, Floats]
@@ -37,7 +37,7 @@ def subseed(seed: int, *place: int) -> int:
 
 
 @dataclass(frozen=True)
-class Filtering:
+class FilterJob:
     """One filter of each group, for `count` paths of the names in `keep`, or else final states."""
 
     pars: Sequence[Pars]
@@ -46,31 +46,36 @@ class Filtering:
     keep: Sequence[str] | None = None
 
 
-def _takes_draws_together(part: Likelihood) -> bool:
+def _allows_per_particle(likelihood: Likelihood) -> bool:
     """Handwritten code that served a fit need never have met a parameter that is per particle."""
-    return isinstance(part.model, Model)
+    return isinstance(likelihood.model, Model)
 
 
 def filter_draws(
-    parts: Sequence[Likelihood], jobs: Sequence[Filtering], n_threads: int | None
+    likelihoods: Sequence[Likelihood], jobs: Sequence[FilterJob], n_threads: int | None
 ) -> list[list[Values] | str]:
     """For each job, each group's arrays by (count, time?, *axes), or why the data were lost."""
     by_group = []
-    for group, part in enumerate(parts):
+    for group, likelihood in enumerate(likelihoods):
         found: Sequence[Values | None] = [None] * len(jobs)
-        if (keep := jobs[0].keep) and not len(part.times):
+        if (keep := jobs[0].keep) and not len(likelihood.times):
             found = [{}] * len(jobs)
-        elif keep and len(jobs) > 1 and part.compare is None and _takes_draws_together(part):
+        elif (
+            keep
+            and len(jobs) > 1
+            and likelihood.compare is None
+            and _allows_per_particle(likelihood)
+        ):
             seed = subseed(jobs[0].seed, group)
             pars, counts = [job.pars[group] for job in jobs], [job.count for job in jobs]
-            names = [name for name in keep if name not in part.model.streams]
+            names = [name for name in keep if name not in likelihood.model.streams]
             # If the model fails at one draw, each is filtered alone, which finds out which.
             with contextlib.suppress(ModelError, ParameterError, SimulationError):
-                runner = part.replace(seed=seed, n_threads=n_threads)
+                runner = likelihood.replace(seed=seed, n_threads=n_threads)
                 found = sample_paths(runner, pars, counts, names, np.random.default_rng(seed))
         by_group.append(
             [
-                _filter_alone(part, group, job, n_threads) if one is None else one
+                _filter_alone(likelihood, group, job, n_threads) if one is None else one
                 for job, one in zip(jobs, found, strict=True)
             ]
         )
@@ -81,11 +86,11 @@ def filter_draws(
 
 
 def _filter_alone(
-    part: Likelihood, group: int, job: Filtering, n_threads: int | None
+    likelihood: Likelihood, group: int, job: FilterJob, n_threads: int | None
 ) -> Values | str:
     for attempt in range(_ATTEMPTS):
-        seed, size = subseed(job.seed, group, attempt), part.n_particles * 4**attempt
-        runner = part.replace(seed=seed, n_threads=n_threads, n_particles=size)
+        seed, size = subseed(job.seed, group, attempt), likelihood.n_particles * 4**attempt
+        runner = likelihood.replace(seed=seed, n_threads=n_threads, n_particles=size)
         try:
             result = runner.run(
                 job.pars[group], states=False, n_trajectories=job.count if job.keep else 0
@@ -96,7 +101,7 @@ def _filter_alone(
         if result.failure:
             failure = str(result.failure)
         elif job.keep:
-            return _traced(part.model, result.trajectories, job.keep)
+            return _traced(likelihood.model, result.trajectories, job.keep)
         else:
             weights = np.exp(result.final.log_weights - result.final.log_weights.max())
             picks = np.random.default_rng(seed).choice(size, job.count, p=weights / weights.sum())
@@ -114,18 +119,20 @@ def _traced(model: Any, trajectories: Any, keep: Sequence[str]) -> Values:
     return {name: trajectories[label].values for name, label in names.items()}
 
 
-def log_likelihood(parts: Sequence[Likelihood], job: Filtering, n_threads: int | None) -> float:
+def log_likelihood(
+    likelihoods: Sequence[Likelihood], job: FilterJob, n_threads: int | None
+) -> float:
     try:
         return sum(
-            part.replace(seed=subseed(job.seed, group), n_threads=n_threads)(pars)
-            for group, (part, pars) in enumerate(zip(parts, job.pars, strict=True))
+            likelihood.replace(seed=subseed(job.seed, group), n_threads=n_threads)(pars)
+            for group, (likelihood, pars) in enumerate(zip(likelihoods, job.pars, strict=True))
         )
     except (ParameterError, SimulationError):
         return -math.inf
 
 
 @dataclass(frozen=True)
-class Running:
+class SimulationJob:
     """A run of one group, with a particle for each draw."""
 
     group: int
@@ -138,7 +145,7 @@ class Running:
     changes: Mapping[float, Sequence[Pars]] = field(default_factory=dict)
     along: Values | None = None  # paths to follow, in place of the model's dynamics
 
-    def only(self, draw: int) -> Running:
+    def only(self, draw: int) -> SimulationJob:
         def one(values: Mapping[Any, Any]) -> dict[Any, Any]:
             return {key: each[draw : draw + 1] for key, each in values.items()}
 
@@ -151,16 +158,18 @@ class Running:
         )
 
 
-def run_on(parts: Sequence[Likelihood], job: Running, n_threads: int | None) -> Values:
+def simulate_draws(
+    likelihoods: Sequence[Likelihood], job: SimulationJob, n_threads: int | None
+) -> Values:
     """Each variable by (draw, time, *axes)."""
-    part = parts[job.group]
-    if _takes_draws_together(part):
+    likelihood = likelihoods[job.group]
+    if _allows_per_particle(likelihood):
         # A few parameters cannot differ between particles. Any other fault comes up again below.
         with contextlib.suppress(ModelError, ParameterError):
-            return _run(part.replace(seed=job.seed, n_threads=n_threads), job)
+            return _run(likelihood.replace(seed=job.seed, n_threads=n_threads), job)
     runs = []
     for draw in range(len(job.pars)):
-        runner = part.replace(seed=subseed(job.seed, draw), n_threads=n_threads)
+        runner = likelihood.replace(seed=subseed(job.seed, draw), n_threads=n_threads)
         try:
             runs.append(_run(runner, job.only(draw)))
         except SimulationError as error:
@@ -169,13 +178,13 @@ def run_on(parts: Sequence[Likelihood], job: Running, n_threads: int | None) -> 
     return {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
 
 
-def _run(part: Likelihood, job: Running) -> Values:
-    system = part.system(stacked(job.pars), n_particles=len(job.pars))
+def _run(likelihood: Likelihood, job: SimulationJob) -> Values:
+    system = likelihood.system(stacked(job.pars), n_particles=len(job.pars))
     # The times of a forecast reset a count, as those of the data do. A change of scenario does not.
-    system._ensembles[0].data_times = np.union1d(part.times, job.times)
+    system._ensembles[0].data_times = np.union1d(likelihood.times, job.times)
     if job.start:
         system.set_state(job.start[1], time=job.start[0])
-    streams = [name for name in job.variables if name in part.model.streams]
+    streams = [name for name in job.variables if name in likelihood.model.streams]
     hidden = [name for name in job.variables if name not in streams]
     states = list(system.get_state())
     if job.along is not None and "_history" in states:
@@ -185,7 +194,7 @@ def _run(part: Likelihood, job: Running) -> Values:
         )
     pending = sorted(job.changes)
     rows: list[Values] = []
-    inputs = part.observations() if job.given is None else job.given
+    inputs = likelihood.observations() if job.given is None else job.given
     for place, (time, given) in enumerate(zip(job.times, inputs, strict=True)):
         # A change at an output time governs the steps after it, and not that time's report.
         while pending and pending[0] < time:

@@ -1,0 +1,1 @@
+"""Paths, simulated data and forecasts, from a likelihood and draws of its parameters."""
