@@ -1,6 +1,6 @@
 """The runs behind a prediction: a filter for each draw, then one system of all the draws.
 
-`filter_draws`, `log_likelihood` and `simulate_draws` are what workers run. Each is given the likelihood of
+Workers run `filter_draws`, `log_likelihood` and `simulate_draws`. Each is given the likelihood of
 every group, and seeds of its own, so that where it runs makes no difference.
 """
 
