@@ -13,6 +13,7 @@ from motes._language.definition import (
     Slots,
     UserFunction,
 )
+from motes._language.events import add_event, hold_between_events
 from motes._language.extras import add_include, add_message
 from motes._language.syntax import (
     Call,
@@ -30,7 +31,7 @@ from motes._limits import MAX_RANK
 from motes.errors import Place, suggest
 
 _PARAMETER = ("default", "constant", "differentiate", "type", "rank", "min", "max")
-_LEFT_SIDES = ("initial", "update", "deriv", "output", "dim", "config")
+_LEFT_SIDES = ("initial", "update", "deriv", "output", "dim", "at", "when", "config")
 
 Includer = Callable[[str, Place], str]
 """From the name of a C file, its text."""
@@ -41,9 +42,13 @@ def collect(lines: list[Line], start: Place, include: Includer) -> Definition:
     for line in lines:
         collector.add(line)
     collector.add_outputs()
-    _match_states(collector.model)
-    _find_ranks(collector.model)
-    return collector.model
+    model = collector.model
+    _find_ranks(model)
+    for event in collector.events:
+        add_event(model, *event)
+    hold_between_events(model)
+    _match_states(model)
+    return model
 
 
 def _target(node: Node | None, place: Place) -> tuple[str, Slots, Place]:
@@ -58,6 +63,7 @@ class _Collector:
         self.model, self._include = model, include
         self._kinds: dict[str, str] = {}
         self._outputs: list[Equation] = []
+        self.events: list[tuple[str, Node, Equation]] = []
 
     def add(self, line: Line) -> None:
         left, right = line.left, line.right
@@ -111,6 +117,12 @@ class _Collector:
         if left.function == "dim":
             self._dim(left, value)
             return
+        if left.function in ("at", "when"):
+            first = "times" if left.function == "at" else "condition"
+            trigger, state = require_arguments(left, (first, "variable"), 2).values()
+            name, slots, place = _target(state, left.place)
+            self.events.append((left.function, trigger, Equation(name, slots, value, place)))
+            return
         extra = ("zero_every", "zero_offset") if left.function == "initial" else ()
         given = require_arguments(left, ("variable", *extra), 1)
         name, slots, place = _target(given["variable"], left.place)
@@ -131,11 +143,11 @@ class _Collector:
                 self._change(equation, continuous=left.function == "deriv")
 
     def _change(self, equation: Equation, *, continuous: bool) -> None:
-        if self.model.changes and continuous != self.model.continuous:
-            hint = "Use update() throughout for steps, or deriv() throughout for continuous time."
-            raise refuse("mixed", "A model has update or deriv, not both.", equation.place, hint)
-        self.model.continuous = continuous
-        self.model.changes.setdefault(equation.name, []).append(equation)
+        model, name = self.model, equation.name
+        if name in (model.updates if continuous else model.derivs):
+            hint = f"For a jump in a state that is integrated, write at(times, {name}) <- ..."
+            raise refuse("mixed", "A state has update or deriv, not both.", equation.place, hint)
+        (model.derivs if continuous else model.updates).setdefault(name, []).append(equation)
 
     def _reset(self, name: str, given: dict[str, Node], place: Place) -> None:
         every, offset = given.get("zero_every"), given.get("zero_offset")

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Literal
 
-from motes._language.syntax import Node
+from motes._language.syntax import Call, Name, Node
 from motes.errors import Place
 
 Slots = tuple[Node | None, ...]
@@ -66,12 +67,26 @@ class Message:
     when: str
 
 
+@dataclass(frozen=True)
+class Event:
+    """A jump of the state, or the cells of it, that `line` fills.
+
+    `trigger` names a variable. For `at` it has the times, in any shape and order, and follows from
+    the parameters. For `when` it is the condition, a scalar. With `per_cell` it is instead shaped
+    like the state, and has a time or condition for each cell that `line` fills.
+    """
+
+    kind: Literal["at", "when"]
+    trigger: str
+    per_cell: bool
+    line: Equation
+
+
 @dataclass
 class Definition:
     """Names that start with an underscore are made by motes, and no model can spell them."""
 
     start: Place
-    continuous: bool = False
     places: dict[str, Place] = field(default_factory=dict)
     parameters: dict[str, Declaration] = field(default_factory=dict)
     data: dict[str, Declaration] = field(default_factory=dict)
@@ -79,7 +94,9 @@ class Definition:
     ranks: dict[str, int] = field(default_factory=dict)
     equations: Equations = field(default_factory=dict)
     initials: Equations = field(default_factory=dict)
-    changes: Equations = field(default_factory=dict)  # `update` or `deriv`
+    updates: Equations = field(default_factory=dict)
+    derivs: Equations = field(default_factory=dict)  # a state has these or updates, never both
+    events: list[Event] = field(default_factory=list)
     resets: dict[str, Reset] = field(default_factory=dict)
     pasts: dict[str, Past] = field(default_factory=dict)
     outputs: dict[str, str] = field(default_factory=dict)  # to the variable that is reported
@@ -94,8 +111,22 @@ class Definition:
         return [*self.initials, *self.pasts]
 
     @property
+    def changes(self) -> Equations:
+        return self.derivs | self.updates
+
+    @property
+    def continuous(self) -> bool:
+        """Whether there is anything to integrate."""
+        return bool(self.derivs)
+
+    @property
+    def stepped(self) -> bool:
+        """Whether time moves in steps of `dt`. A mixed model is both this and continuous."""
+        return bool(self.updates) or not self.derivs
+
+    @property
     def sets_dt(self) -> bool:
-        return not self.continuous and ("dt" in self.equations or "dt" in self.parameters)
+        return self.stepped and ("dt" in self.equations or "dt" in self.parameters)
 
     def rank(self, name: str) -> int:
         return self.ranks.get(name, 0)
@@ -104,7 +135,17 @@ class Definition:
         for table in (self.equations, self.initials, self.changes):
             for lines in table.values():
                 yield from lines
+        yield from (event.line for event in self.events)
         yield from self.comparisons
+
+    def add_hidden(self, kind: str, place: Place, like: str | None = None) -> str:
+        """The name of a new variable: a scalar, or of the shape of the variable `like`."""
+        name = f"_{kind}_{len(self.places)}"
+        self.places[name] = place
+        if like and self.rank(like):
+            self.dims[name] = Call("dim", (Name(like, place),), place)
+            self.ranks[name] = self.rank(like)
+        return name
 
     def label(self, name: str) -> str:
         """What a message calls a variable."""

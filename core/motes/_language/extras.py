@@ -25,8 +25,8 @@ def add_message(model: Definition, call: Call) -> None:
         raise refuse("arguments", "print() takes text in quotes.", text.place, hint)
 
     def hidden_output(value: Node) -> str:
-        name = f"_print_{len(model.places)}"
-        model.places[name], model.outputs[name] = call.place, name
+        name = model.add_hidden("print", call.place)
+        model.outputs[name] = name
         model.equations[name] = [Equation(name, (), value, call.place)]
         return name
 

@@ -67,8 +67,11 @@ class Graph:
         self.initials = {n: self.reads(nodes_of(lines)) for n, lines in model.initials.items()}
         for name, past in model.pasts.items():
             self.initials[name] = Reads({past.default or past.source: past.place})
-        self.changes = self.reads(nodes_of(ln for lines in model.changes.values() for ln in lines))
-        self.changes.names |= {past.source: past.place for past in model.pasts.values()}
+        self.derivs = self.reads(nodes_of(ln for lines in model.derivs.values() for ln in lines))
+        self.updates = self.reads(nodes_of(ln for lines in model.updates.values() for ln in lines))
+        self.updates.names |= {past.source: past.place for past in model.pasts.values()}
+        self.events = self.reads(nodes_of(event.line for event in model.events))
+        self.events.names |= {event.trigger: event.line.place for event in model.events}
         self.outputs = Reads({source: model.places[source] for source in model.outputs.values()})
         self.comparisons = self.reads(
             node
@@ -123,9 +126,12 @@ class Graph:
         names = self.behind(name for reads in roots for name in reads.names)
         return [*roots, *(self.equations[name] for name in names if name in self.equations)]
 
+    def dynamics(self) -> list[Reads]:
+        """What is read by the lines that set and report the state."""
+        return [self.derivs, self.updates, self.events, *self.initials.values(), self.outputs]
+
     def in_use(self) -> list[Reads]:
-        roots = [self.changes, *self.initials.values(), self.outputs, self.comparisons]
-        return self.with_equations(roots)
+        return self.with_equations([*self.dynamics(), self.comparisons])
 
     def ahead(self, seeds: Iterable[str]) -> set[str]:
         """These variables, and every equation that reads one of them, however indirectly."""

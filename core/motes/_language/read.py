@@ -7,11 +7,12 @@ from dataclasses import replace
 from motes._language.collect import Includer, collect, same_shape_as
 from motes._language.definition import Definition, Equation, UserFunction
 from motes._language.dialect import is_old, translate
+from motes._language.events import check_triggers
 from motes._language.graph import Graph
 from motes._language.lexer import split_lines
 from motes._language.parser import parse_statements
 from motes._language.resolve import Context, Resolver
-from motes._language.syntax import INDEX_NAMES, Builtin, Call, Index, Name, Node, Number, refuse
+from motes._language.syntax import Call, Name, Node, Number, cell_of, refuse
 from motes._limits import deep_recursion
 from motes.errors import Place, suggest
 
@@ -24,7 +25,7 @@ def read_model(text: str, source: str, include: Includer) -> Graph:
         if "time" in model.places and "time" not in model.initials and not is_old(lines):
             hint = "Give this another name."
             raise refuse("twice", "'time' is the model's clock.", model.places["time"], hint)
-        if "dt" in model.initials and not model.continuous:
+        if "dt" in model.initials and model.stepped:
             hint = "Give this state another name."
             raise refuse("twice", "'dt' is the length of a step.", model.places["dt"], hint)
         _resolve(model)
@@ -33,6 +34,7 @@ def read_model(text: str, source: str, include: Includer) -> Graph:
             graph = Graph(model)
         _check_data(graph)
         _check_draws(graph)
+        check_triggers(graph)
     return graph
 
 
@@ -58,12 +60,13 @@ def _resolve(model: Definition) -> None:
     for name, function in model.functions.items():
         body = resolver.value(function.body, Context(arguments=function.args))
         model.functions[name] = UserFunction(function.args, body)
-    for table in (model.equations, model.initials, model.changes):
+    for table in (model.equations, model.initials, model.derivs, model.updates):
         for name, lines in list(table.items()):
             table[name] = [resolver.line(line) for line in lines]
             if len(lines) > 1 and not model.rank(name):
                 message = f"'{name}' is already given a value on line {lines[0].place.line}."
                 raise refuse("twice", message, lines[1].place, "Remove one, or rename it.")
+    model.events = [replace(event, line=resolver.line(event.line)) for event in model.events]
     for line in model.comparisons:
         if line.name not in model.data:
             hint = suggest(line.name, model.data, f"Add {line.name} <- data().")
@@ -78,15 +81,15 @@ def _carry_outputs(graph: Graph) -> bool:
     carried = [
         (name, source)
         for name, source in model.outputs.items()
-        if not model.continuous and (source in random or name.startswith("_"))
+        if model.stepped and (source in random or (name[0] == "_" and not model.continuous))
     ]
     for name, source in carried:
         state, place, rank = f"_last_{name}", model.places[source], model.rank(source)
-        cell = tuple(Builtin(index, place) for index in INDEX_NAMES[:rank])
-        value = Index(source, cell, place) if rank else Name(source, place)
         model.places[state], model.outputs[name] = place, state
         model.initials[state] = [Equation(state, (None,) * rank, Number(0.0, place), place)]
-        model.changes[state] = [Equation(state, (None,) * rank, value, place)]
+        model.updates[state] = [
+            Equation(state, (None,) * rank, cell_of(source, rank, place), place)
+        ]
         if rank:
             model.dims[state], model.ranks[state] = Call("dim", (Name(source, place),), place), rank
     return bool(carried)
@@ -94,8 +97,7 @@ def _carry_outputs(graph: Graph) -> bool:
 
 def _check_data(graph: Graph) -> None:
     model = graph.model
-    roots = [graph.changes, *graph.initials.values(), graph.outputs, *graph.functions.values()]
-    for reads in graph.with_equations(roots):
+    for reads in graph.with_equations([*graph.dynamics(), *graph.functions.values()]):
         for name in sorted(reads.names.keys() & model.data.keys()):
             message = f"'{name}' is data, which only ~ lines and the equations for them may read."
             hint = "To drive a model with a known series, pass it as a parameter to interpolate(). "
@@ -105,8 +107,8 @@ def _check_data(graph: Graph) -> None:
 
 def _check_draws(graph: Graph) -> None:
     if graph.model.continuous:
-        for reads in graph.with_equations([graph.changes, graph.outputs]):
+        for reads in graph.with_equations([graph.derivs, graph.outputs]):
             if reads.draw:
                 message = "Nothing that a deriv() or output() reads may draw at random."
-                hint = "For noise in the dynamics, take steps with update() and dt."
+                hint = "For noise in the dynamics, draw in the update() of a state, and read that."
                 raise refuse("draw", message, reads.draw, hint)

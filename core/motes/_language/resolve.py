@@ -132,9 +132,9 @@ class Resolver:
             return node
         if name == "pi":
             return Number(math.pi, place)
-        if name in (("time", "t") if self.model.continuous else ("time", "t", "dt")):
+        if name in (("time", "t", "dt") if self.model.stepped else ("time", "t")):
             return Builtin("dt" if name == "dt" else "time", place)
-        if name == "step" and not self.model.continuous:
+        if name == "step" and self.model.stepped:
             steps = Call("/", (Builtin("time", place), Builtin("dt", place)), place)
             return Call("round", (steps,), place)
         raise self._unknown(name, place)
@@ -145,7 +145,7 @@ class Resolver:
         if name in INDEX_NAMES:
             hint = "i, j, k, ... count along the axes of the array on the left, whose own indices "
             hint += "are empty or ranges: x[] <- y[i]."
-        elif name == "dt" and self.model.continuous:
+        elif name == "dt":
             hint = "A model with deriv() has no fixed step."
         return refuse("unknown-name", f"'{name}' is not defined.", place, hint)
 
@@ -316,11 +316,7 @@ class Resolver:
             return Call("delay", (what, lag, Builtin("time", place), *default), place)
 
         def hidden(kind: str, value: Node | None) -> str:
-            name = f"_{kind}_{len(model.places)}"
-            model.places[name] = place
-            if line.slots:
-                model.dims[name] = Call("dim", (Name(line.name, place),), place)
-                model.ranks[name] = len(line.slots)
+            name = model.add_hidden(kind, place, like=line.name)
             if value:
                 model.equations[name] = [Equation(name, line.slots, value, place)]
             return name

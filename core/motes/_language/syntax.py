@@ -86,6 +86,12 @@ def is_span(slot: Node | None) -> bool:
     return slot is None or is_call(slot, ":")
 
 
+def cell_of(name: str, rank: int, place: Place) -> Node:
+    """`name[i, j, ...]`, or a scalar's name alone."""
+    indices = tuple(Builtin(index, place) for index in INDEX_NAMES[:rank])
+    return Index(name, indices, place) if rank else Name(name, place)
+
+
 def parts(node: Node) -> tuple[Node, ...]:
     if isinstance(node, Index):
         return tuple(slot for slot in node.slots if slot is not None)

@@ -165,6 +165,8 @@ class Compiler:
         sizes_only: bool = False,
     ) -> Prepared:
         model = self.model
+        if model.events or (model.continuous and model.stepped):
+            raise refuse("mixed", "Events and mixed models cannot be run yet.", model.start)
         if "dt" in self.parameters and self.parameters["dt"].required and model.sets_dt:
             pars = {"dt": options.dt, **pars}
         values = self.read(pars, n_particles, partial=sizes_only)
