@@ -12,6 +12,7 @@ import typer
 import motes
 from motes._cli.options import ModelOptions, ModelPath, ReadOptions, RunOptions, option
 from motes._cli.output import printable, say
+from motes._plugins import registry
 
 
 def check(
@@ -74,8 +75,6 @@ def _contents(thing: object) -> str:
 
 def plugins() -> None:
     """List the backends and methods, and say why any cannot run."""
-    from motes._plugins import registry
-
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", motes.MotesWarning)  # broken plugins are listed below
         backends = sorted(motes.backends().values(), key=lambda backend: -backend.priority)

@@ -14,7 +14,7 @@ Values = Mapping[str, Floats]
 """By name, arrays of shape (particle, time, *own axes)."""
 Flags = NDArray[np.bool_]
 
-_NUDGE = 1e-12  # thousands of times the rounding of one operation
+_PERTURBATION = 1e-12  # thousands of times the rounding of one operation
 _NEGLIGIBLE = 1e-3  # a share of the tolerance, as an absolute difference
 
 
@@ -42,7 +42,7 @@ def differing(found: Values, expected: Values, tolerance: float) -> dict[str, Fl
     return {name: wrong for name, wrong in flags.items() if wrong.any()}
 
 
-def strays_as_far(other: Floats, found: Floats, expected: Floats) -> Flags:
+def errs_as_much(other: Floats, found: Floats, expected: Floats) -> Flags:
     with np.errstate(all="ignore"):
         return np.isfinite(found) & (np.abs(other - expected) >= np.abs(found - expected))
 
@@ -62,7 +62,7 @@ def first_cell(flags: Mapping[str, Flags], found: Values, expected: Values) -> C
     return min(cells, key=lambda cell: cell.row, default=None)
 
 
-def nudged(state: Mapping[str, Floats], generator: np.random.Generator) -> dict[str, Any]:
+def perturbed(state: Mapping[str, Floats], generator: np.random.Generator) -> dict[str, Any]:
     """The state with far more than rounding error, but for short numbers, which carry none."""
     moved = dict(state)
     for name, values in state.items():
@@ -70,5 +70,5 @@ def nudged(state: Mapping[str, Floats], generator: np.random.Generator) -> dict[
             with np.errstate(all="ignore"):
                 exact = (values == np.floor(values)) | (values == values.astype(np.float32))
             noise = generator.choice([-1, 1], values.shape) * generator.uniform(1, 2, values.shape)
-            moved[name] = np.where(exact, values, values * (1 + _NUDGE * noise))
+            moved[name] = np.where(exact, values, values * (1 + _PERTURBATION * noise))
     return moved

@@ -37,12 +37,27 @@ class Difference:
 
 @dataclass(frozen=True, repr=False)
 class Validation:
-    """The result of `motes.validate`. Print it for a report."""
+    """What `motes.validate` found. Print it for a report. It is true if `ok` is.
 
-    backends: tuple[str, ...]  # those that were compared with the reference
+    Attributes:
+        backends: The backends that were compared with the reference.
+        checks: The names of the comparisons that were made.
+        differences: The first difference of each backend in each check, with its variable, time
+            and particle.
+        skipped: The backends that cannot run here, and why.
+        notes: Remarks on the model, such as that it amplifies rounding error.
+        seed: The seed that repeats this validation.
+
+    Example:
+        >>> found = motes.validate(model, pars, [1, 2], seed=1)
+        >>> found.ok, found.differences
+        (True, ())
+    """
+
+    backends: tuple[str, ...]
     checks: tuple[str, ...]
     differences: tuple[Difference, ...]
-    skipped: Mapping[str, str]  # backends that cannot run here, and why
+    skipped: Mapping[str, str]
     notes: tuple[str, ...]
     seed: int
 

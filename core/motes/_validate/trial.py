@@ -1,7 +1,7 @@
 """The checks, for one set of parameters.
 
 A difference is held against a backend unless the reference shows one as large against itself, when
-its state is nudged. That is what tells a fault from chaos, or from the cancelling of large terms.
+its state is perturbed. That tells a fault from chaos, or from the cancelling of large terms.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from motes._run.ensemble import Ensemble
 from motes._run.options import Options
 from motes._run.parameters import Pars
 from motes._run.randomness import Randomness
-from motes._validate.closeness import Cell, Values, differing, first_cell, nudged, strays_as_far
+from motes._validate.closeness import Cell, Values, differing, errs_as_much, first_cell, perturbed
 from motes._validate.report import Difference
 from motes.errors import SimulationError
 from motes.protocols import Floats
@@ -43,7 +43,7 @@ class Findings:
         self.add(Difference(backend, check, *place, cell.found, cell.expected))
 
     @contextlib.contextmanager
-    def blaming(self, backend: str, check: str) -> Iterator[None]:
+    def catching(self, backend: str, check: str) -> Iterator[None]:
         """What the reference can do, a backend must: any error of its own is a difference."""
         try:
             yield
@@ -94,7 +94,7 @@ class Trial:
     def check(self, backends: Sequence[str]) -> None:
         systems = {}
         for backend in backends:
-            with self.findings.blaming(backend, WHOLE_RUNS):
+            with self.findings.catching(backend, WHOLE_RUNS):
                 systems[backend] = self._started(backend)
                 self._whole_run(backend, systems[backend])
         reference = self._started(REFERENCE)
@@ -119,17 +119,17 @@ class Trial:
 
     @functools.cached_property
     def horizons(self) -> Floats:
-        """For each particle, the time by which the reference has amplified nudges too far."""
-        plain, shaken = self._started(REFERENCE), self._started(REFERENCE)
+        """For each particle, when the reference has amplified perturbations too far."""
+        plain, noisy = self._started(REFERENCE), self._started(REFERENCE)
         horizons = np.full(self._n, np.inf)
         for time in np.union1d([end for _, end in self._steps()], self._times):
-            shaken.set_state(nudged(shaken.get_state(), self._generator))
+            noisy.set_state(perturbed(noisy.get_state(), self._generator))
             try:
-                found, expected = shaken.record([time]), plain.record([time])
+                found, expected = noisy.record([time]), plain.record([time])
             except SimulationError:
                 horizons[horizons > time] = time
                 break
-            # Nudges are so much larger than rounding that they may pass the tolerance by far.
+            # Perturbations are far larger than rounding, so they may pass the tolerance by far.
             for wrong in differing(found, expected, 100 * self._tolerance).values():
                 lost = wrong.reshape(self._n, -1).any(axis=1)
                 horizons[lost] = np.minimum(horizons[lost], time)
@@ -153,13 +153,13 @@ class Trial:
         for backend, system in systems.items():
             if (backend, check) in self.findings.first:
                 continue
-            with self.findings.blaming(backend, check):
+            with self.findings.catching(backend, check):
                 found = outcome(system, state)
                 flags = differing(found, expected, self._tolerance)
                 if flags:
-                    shaken = outcome(self._started(REFERENCE), nudged(state, self._generator))
+                    noisy = outcome(self._started(REFERENCE), perturbed(state, self._generator))
                     for name, wrong in flags.items():
-                        wrong &= ~strays_as_far(shaken[name], found[name], expected[name])
+                        wrong &= ~errs_as_much(noisy[name], found[name], expected[name])
                 if cell := first_cell(flags, found, expected):
                     self.findings.add_cell(backend, check, reference.time, cell)
 

@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from motes import _plugins
+from motes._docstrings import with_run_options
 from motes._likelihood.likelihood import Likelihood, likelihood
 from motes._model import Model, require_model
 from motes._run.groups import naming_group
@@ -25,6 +26,7 @@ _LIKELIHOOD = "likelihood"
 _FINER = 100
 
 
+@with_run_options
 def validate(
     model: Model,
     pars: Any,
@@ -36,11 +38,29 @@ def validate(
     tolerance: float | None = None,
     **options: Unpack[RunOptions],
 ) -> Validation:
-    """Hold each backend that works here, or those named, to the NumPy reference on one seed.
+    """Check that every backend gives the same answers on your model as NumPy, the reference.
 
-    They are compared over whole runs, over single steps from a shared state, on densities, and,
-    given `data`, on each term of the likelihood. Counts must be equal, and reals within the
-    relative `tolerance`: by default 1e-9, or `rtol` for a model with `deriv`.
+    They are compared on one seed: over whole runs, over single steps from a shared state, and on
+    the densities of the `~` lines.
+
+    Args:
+        model: A model from `load` or `parse`, with no included C.
+        pars: A dict of parameter values, or a list or dict of those.
+        times: The times at which to compare the states.
+        n_particles: How many particles to run.
+        backends: The names of the backends to check. By default, all that work here.
+        data: If given, each term of the log-likelihood of these data is compared too.
+        tolerance: The relative difference allowed in real numbers: by default 1e-9, or `rtol` for
+            a model with `deriv`. Counts must be equal.
+        {run_options}
+
+    Returns:
+        A `Validation`. Its `ok` is the verdict, and printing it shows the first difference.
+
+    Example:
+        >>> decay = motes.parse("initial(n) <- 100; update(n) <- Binomial(n, 0.9)")
+        >>> motes.validate(decay, {}, [1, 2, 3], seed=1).ok
+        True
     """
     if not isinstance(require_model(model), Model) or model.includes:
         raise BackendError(
@@ -128,7 +148,7 @@ def _check_likelihood(
     calendar = reference._calendar
     times = calendar.to_times(expected.times) if calendar else expected.times
     for backend in backends:
-        with findings.blaming(backend, _LIKELIHOOD):
+        with findings.catching(backend, _LIKELIHOOD):
             terms = reference.replace(backend=backend).run(pars, states=False).terms
             wrong = differs(terms, expected.terms, tolerance)
             if not wrong.any():

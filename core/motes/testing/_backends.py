@@ -55,7 +55,18 @@ _ROUNDING = 1e-10
 
 
 def check_backend(name: str) -> None:
-    """Hold the installed backend of this name to the contract."""
+    """Test a backend: its draws, threads, filter, solver, gradients, errors and systems.
+
+    Args:
+        name: The name of an installed or registered backend.
+
+    Raises:
+        AssertionError: With each promise of the contract that the backend broke.
+
+    Example:
+        >>> import motes.testing
+        >>> motes.testing.check_backend("numpy")
+    """
     choose_backend(name)
     promises = [
         _a_seed_gives_the_reference_draws,

@@ -68,10 +68,20 @@ class _Subject:
 
 
 def check_sampler(method: str | type[Sampler | Method], **options: Any) -> None:
-    """Hold a `Sampler`, or a `Method` that returns `Draws`, to the contract.
+    """Test a `Sampler`, or a `Method` that returns `Draws`, on posteriors that are known exactly.
 
-    `method` is an installed name or a class. `options` go to `motes.fit`: the method's own, or a
-    larger `n_draws` for one that mixes slowly.
+    It must also reject proposals at which the model fails, repeat from a seed, and resume.
+
+    Args:
+        method: The name of an installed method, or its class.
+        **options: For `motes.fit`: the method's own, or a larger `n_draws` if it mixes slowly.
+
+    Raises:
+        AssertionError: With each promise of the contract that the method broke.
+
+    Example:
+        >>> import motes.testing
+        >>> motes.testing.check_sampler("metropolis")
     """
     if isinstance(method, str):
         known = motes.methods()

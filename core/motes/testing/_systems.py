@@ -54,11 +54,24 @@ def check_system(
     change: Mapping[str, Any] | None = None,
     **run: Any,
 ) -> None:
-    """Hold a model's systems, such as a handwritten one's, to the contract of `motes.System`.
+    """Test that a model, such as one written in NumPy, keeps the contract of `motes.System`.
 
-    `times` are two times after the start, in order. With an `observation` for the first of them,
-    densities are checked too. With a `change` to the parameters that alters the run between the
-    two, so are parameters for each particle. `run` holds options such as `dt` and `t0`.
+    Args:
+        model: Any model that `motes.system` takes.
+        pars: Its parameter values.
+        times: Two times after the start, in order.
+        observation: Data for the first of those times. If given, densities are checked too.
+        change: Other values for some parameters, which alter the run between the two times. If
+            given, parameters that differ by particle are checked too.
+        **run: Options of `motes.system`, such as `dt` and `t0`.
+
+    Raises:
+        AssertionError: With each promise of the contract that the model broke.
+
+    Example:
+        >>> import motes.testing
+        >>> decay = motes.parse("initial(n) <- 100; update(n) <- Binomial(n, 0.9)")
+        >>> motes.testing.check_system(decay, {}, times=(1, 3))
     """
     promises = [
         _states_are_copies_with_a_row_for_each_particle,
