@@ -10,10 +10,10 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+from motes._builtins.distributions import DISTRIBUTIONS, SPLITS
 from motes._language.read import read_model
 from motes._language.source import read_text
 from motes._language.syntax import Call, refuse
-from motes._lower.distributions import DISTRIBUTIONS, SPLITS
 from motes._lower.kernels import running
 from motes._plugins import choose_backend
 from motes._run.compiled import CompiledEnsemble

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
 
+from motes._builtins.distributions import DISTRIBUTIONS, SPLITS
 from motes._language.definition import Definition, Equation
 from motes._language.syntax import Builtin, Call, Index, Name, Node, String, refuse, walk
 from motes._limits import MAX_OPERATIONS
-from motes._lower.distributions import DISTRIBUTIONS, SPLITS
 from motes.errors import Place
 
 

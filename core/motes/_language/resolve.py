@@ -15,6 +15,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+from motes._builtins.distributions import DISTRIBUTIONS, SPLITS
+from motes._builtins.functions import CALLABLE, FUNCTIONS, REDUCTIONS
 from motes._language.definition import Definition, Equation, Past, Slots
 from motes._language.syntax import (
     INDEX_NAMES,
@@ -33,8 +35,6 @@ from motes._language.syntax import (
     walk,
     wrong_arguments,
 )
-from motes._lower.distributions import DISTRIBUTIONS, SPLITS
-from motes._lower.functions import CALLABLE, FUNCTIONS, REDUCTIONS
 from motes.errors import ModelError, Place, suggest
 
 _SIZES = {"length": 0, "nrow": 1, "ncol": 2}

@@ -8,12 +8,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from motes._builtins.algebra import as_number
+from motes._builtins.functions import CALLABLE, REDUCTIONS
 from motes._language.collect import same_shape_as
 from motes._language.definition import Definition
 from motes._language.syntax import Builtin, Call, Index, Name, Node, Number, String, refuse
 from motes._limits import MAX_CELLS
-from motes._lower.algebra import as_number
-from motes._lower.functions import CALLABLE, REDUCTIONS
 from motes.errors import ModelError, ParameterError, Place
 from motes.ir import OPERATIONS, Const
 from motes.protocols import Floats

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
+from motes._builtins.algebra import TRUE, clamp, select
+from motes._builtins.distributions import BINOMIAL, DISTRIBUTIONS, Distribution, Domain, find_form
 from motes._language.definition import Equation
 from motes._language.syntax import Call, Index, Name, is_call, refuse, walk
-from motes._lower.algebra import TRUE, clamp, select
 from motes._lower.builder import Site
-from motes._lower.distributions import BINOMIAL, DISTRIBUTIONS, Distribution, Domain, find_form
 from motes._lower.scope import Scope
 from motes.errors import MotesError, SimulationError
 from motes.ir import Const, Expr

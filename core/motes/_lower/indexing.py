@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from motes._builtins.algebra import TRUE, absolute, affine, clamp, counted, rounded
 from motes._language.definition import Equation, Slots
 from motes._language.syntax import INDEX_NAMES, Call, Index, Node, is_span
-from motes._lower.algebra import TRUE, absolute, affine, clamp, counted, rounded
 from motes._lower.builder import span
 from motes._lower.constants import Constants, NotGiven, Shape
 from motes._lower.scope import Cell, Scope

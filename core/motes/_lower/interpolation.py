@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
+from motes._builtins.algebra import ONE, ZERO, absolute, clamp, floor
 from motes._language.syntax import Call, Index, Name, Number, String, refuse
-from motes._lower.algebra import ONE, ZERO, absolute, clamp, floor
 from motes._lower.builder import Builder, Site
 from motes._lower.indexing import Row, constant_whole, find_row
 from motes._lower.scope import Cell, Scope

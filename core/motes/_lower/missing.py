@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
+from motes._builtins.algebra import FALSE, TRUE, equal, select
 from motes._language.graph import nodes_of
 from motes._language.syntax import Index, Name, Node, is_span, walk
-from motes._lower.algebra import FALSE, TRUE, equal, select
 from motes._lower.indexing import Visit, each_target, one_cell
 from motes._lower.scope import Scope
 from motes._lower.values import reduce_cells

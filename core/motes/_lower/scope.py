@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
+from motes._builtins.algebra import TRUE, as_number, select
 from motes._language.syntax import Node
-from motes._lower.algebra import TRUE, as_number, select
 from motes._lower.builder import Builder, Site
 from motes._lower.constants import Shape
 from motes.ir import Affine, Expr, Load, Var

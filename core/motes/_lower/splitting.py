@@ -7,9 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from motes._language.definition import Equation
-from motes._language.syntax import INDEX_NAMES, Call, Index, Node, is_call, is_span, refuse
-from motes._lower.algebra import (
+from motes._builtins.algebra import (
     NAN,
     TRUE,
     absolute,
@@ -22,7 +20,9 @@ from motes._lower.algebra import (
     select,
     times_log,
 )
-from motes._lower.distributions import COUNT, NON_NEGATIVE, SPLITS
+from motes._builtins.distributions import COUNT, NON_NEGATIVE, SPLITS
+from motes._language.definition import Equation
+from motes._language.syntax import INDEX_NAMES, Call, Index, Node, is_call, is_span, refuse
 from motes._lower.drawing import invalid_arguments
 from motes._lower.indexing import each_target, find_axis, find_row, fixed_range
 from motes._lower.missing import present

@@ -7,12 +7,12 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from motes._builtins.algebra import ZERO, as_condition, as_number, select
+from motes._builtins.distributions import DISTRIBUTIONS
+from motes._builtins.functions import CALLABLE, REDUCTIONS
 from motes._language.syntax import Builtin, Call, Index, Name, Node, Number, String, refuse
 from motes._lower import interpolation
-from motes._lower.algebra import ZERO, as_condition, as_number, select
-from motes._lower.distributions import DISTRIBUTIONS
 from motes._lower.drawing import draw
-from motes._lower.functions import CALLABLE, REDUCTIONS
 from motes._lower.indexing import Visit, each_cell, find_axes, one_cell
 from motes._lower.scope import Cell, Scope
 from motes.errors import SimulationError

@@ -1,0 +1,1 @@
+"""The functions and distributions of the language, as formulas in the IR."""
