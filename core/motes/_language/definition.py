@@ -26,6 +26,16 @@ Equations = dict[str, list[Equation]]
 
 
 @dataclass(frozen=True)
+class Context:
+    """Where an expression stands: the line that it is in, and the indices and arguments there."""
+
+    line: Equation | None = None
+    n_indices: int = 0
+    arguments: tuple[str, ...] = ()
+    bare: bool = False  # the line named a whole array, without brackets
+
+
+@dataclass(frozen=True)
 class Declaration:
     """A call of `parameter()` or `data()`, with its arguments by name."""
 

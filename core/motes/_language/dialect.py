@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from motes._language.parser import parse_statements
+from motes._language.parser import formula
 from motes._language.syntax import (
     Call,
     Index,
@@ -104,20 +104,11 @@ def _modern(call: Call) -> Node:
     if call.function in OLD_DRAWS:
         return _renamed(call, *OLD_DRAWS[call.function])
     if call.function in OLD_FORMULAS:
-        return _written_out(call, *OLD_FORMULAS[call.function])
+        args, text = OLD_FORMULAS[call.function]
+        return formula(text, call.place, **require_arguments(call, args, len(args)))
     if call.function in OLD_SPELLINGS:
         return replace(call, function=OLD_SPELLINGS[call.function])
     return _parameter(call) if call.function == "user" else call
-
-
-def _written_out(call: Call, args: tuple[str, ...], formula: str) -> Node:
-    given = require_arguments(call, args, len(args))
-    return rewrite(
-        parse_statements(formula, "")[0].right,
-        lambda node: (
-            given[node.name] if isinstance(node, Name) else replace(node, place=call.place)
-        ),
-    )
 
 
 def _sized_by_values(line: Line, lines: list[Line]) -> Line:

@@ -47,8 +47,8 @@ def hold_between_events(model: Definition) -> None:
     """A state that only events change needs no `update` or `deriv`."""
     for line in (event.line for event in model.events):
         if line.name not in model.changes:
-            rank = model.rank(line.name)
-            still = replace(line, slots=(None,) * rank, value=cell_of(line.name, rank, line.place))
+            slots = (None,) * model.rank(line.name)
+            still = replace(line, slots=slots, value=cell_of(line.name, slots, line.place))
             if model.continuous:
                 model.derivs[line.name] = [replace(still, value=Number(0.0, line.place))]
             else:

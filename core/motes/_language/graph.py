@@ -169,7 +169,7 @@ class Graph:
             place = self.model.initials[named[0]][0].place
             subject, hint = f"The initial value of {subject}", "Start it from parameters."
         if any(name in self.model.pasts for name in cycle):
-            hint = "Give delay() a third argument: its value before the start."
+            hint = "Give delay() or convolve() a default: its value before the start."
         raise refuse("cycle", f"{subject} depends on itself{_through(named)}.", place, hint)
 
 

@@ -7,7 +7,18 @@ import re
 from dataclasses import replace
 
 from motes._language.lexer import Token, tokens
-from motes._language.syntax import Call, Index, Line, Name, Node, Number, String, parts, refuse
+from motes._language.syntax import (
+    Call,
+    Index,
+    Line,
+    Name,
+    Node,
+    Number,
+    String,
+    parts,
+    refuse,
+    rewrite,
+)
 from motes._limits import MAX_DEPTH, MAX_NESTING, deep_recursion
 from motes.errors import ModelError, Place
 
@@ -31,6 +42,16 @@ def parse_statements(text: str, source: str) -> list[Line]:
     """The lines of a model or prior. `source` names it in messages."""
     with deep_recursion():
         return _Parser(text, source).lines()
+
+
+def formula(text: str, place: Place, /, **given: Node) -> Node:
+    """An expression that motes writes at `place`, with these nodes in the place of their names."""
+
+    def filled(node: Node) -> Node:
+        known = isinstance(node, Name) and given.get(node.name)
+        return known or replace(node, place=place)
+
+    return rewrite(parse_statements(text, "")[0].right, filled)
 
 
 class _Parser:

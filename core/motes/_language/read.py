@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 
 from motes._language.collect import Includer, collect, same_shape_as
-from motes._language.definition import Definition, Equation, UserFunction
+from motes._language.definition import Context, Definition, Equation, UserFunction
 from motes._language.dialect import is_old, translate
 from motes._language.events import check_triggers
 from motes._language.graph import Graph
 from motes._language.lexer import split_lines
 from motes._language.parser import parse_statements
-from motes._language.resolve import Context, Resolver
-from motes._language.syntax import Call, Name, Node, Number, cell_of, refuse
+from motes._language.resolve import Resolver
+from motes._language.syntax import Call, Node, Number, cell_of, refuse
 from motes._limits import deep_recursion
 from motes.errors import Place, suggest
 
@@ -84,14 +84,10 @@ def _carry_outputs(graph: Graph) -> bool:
         if model.stepped and (source in random or (name[0] == "_" and not model.continuous))
     ]
     for name, source in carried:
-        state, place, rank = f"_last_{name}", model.places[source], model.rank(source)
-        model.places[state], model.outputs[name] = place, state
-        model.initials[state] = [Equation(state, (None,) * rank, Number(0.0, place), place)]
-        model.updates[state] = [
-            Equation(state, (None,) * rank, cell_of(source, rank, place), place)
-        ]
-        if rank:
-            model.dims[state], model.ranks[state] = Call("dim", (Name(source, place),), place), rank
+        place, slots = model.places[source], (None,) * model.rank(source)
+        model.outputs[name] = state = model.add_hidden(f"last_{name}", place, like=source)
+        model.initials[state] = [Equation(state, slots, Number(0.0, place), place)]
+        model.updates[state] = [Equation(state, slots, cell_of(source, slots, place), place)]
     return bool(carried)
 
 

@@ -8,16 +8,19 @@ Afterwards arguments are in a fixed order, and these calls have appeared:
     _external(function, ...)  an included C function
     _alike(cell)              of an array that must have the shape of the one being filled
     _past(state)              a discrete delay, at the cell being filled
+    _convolve(state, weights, first, present value if first is 0)
+    _area(function, end, mean, sd)   under the distribution function behind some weights
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from motes._builtins.distributions import DISTRIBUTIONS, SPLITS
 from motes._builtins.functions import CALLABLE, FUNCTIONS, REDUCTIONS
-from motes._language.definition import Definition, Equation, Past, Slots
+from motes._language import delays
+from motes._language.definition import Context, Definition, Equation, Slots
 from motes._language.syntax import (
     INDEX_NAMES,
     Builtin,
@@ -32,13 +35,17 @@ from motes._language.syntax import (
     match_arguments,
     refuse,
     require_arguments,
-    walk,
     wrong_arguments,
 )
 from motes.errors import ModelError, Place, suggest
 
 _SIZES = {"length": 0, "nrow": 1, "ncol": 2}
 _MODES = ("constant", "linear", "spline")
+_OF_THE_PAST = {
+    "delay": delays.delay,
+    "convolve": delays.convolve,
+    **dict.fromkeys(delays.WEIGHTS, delays.weights),
+}
 _MISPLACED = {
     "parameter": "stands alone on the right of a line: name <- parameter()",
     "data": "stands alone on the right of a line: name <- data()",
@@ -48,16 +55,6 @@ _MISPLACED = {
     ":": "gives cells on the left of a line, or in sum(), prod(), min() and max()",
     **dict.fromkeys(SPLITS, "stands alone on the right of an array's line: n[] <- ..."),
 }
-
-
-@dataclass(frozen=True)
-class Context:
-    """Where an expression stands: the line that it is in, and the indices and arguments there."""
-
-    line: Equation | None = None
-    n_indices: int = 0
-    arguments: tuple[str, ...] = ()
-    bare: bool = False  # the line named a whole array, without brackets
 
 
 class Resolver:
@@ -188,10 +185,10 @@ class Resolver:
             outer = replace(context, n_indices=max(context.n_indices - 1, 0))
             return replace(node, args=tuple(self.value(arg, outer) for arg in node.args))
         if isinstance(node, Name | Index) and self._is_several(node, context):
-            return self._row(node, replace(context, n_indices=max(context.n_indices - 1, 0)))
+            return self.row(node, replace(context, n_indices=max(context.n_indices - 1, 0)))
         return self.value(node, context)
 
-    def _row(self, node: Node, context: Context) -> Index:
+    def row(self, node: Node, context: Context) -> Index:
         cells = self._cells(node, context) if isinstance(node, Name | Index) else None
         if cells is None or sum(map(is_span, cells.slots)) != 1:
             hint = "Write the name of a vector, or leave one index empty, as in rate[i, ]."
@@ -229,14 +226,16 @@ class Resolver:
             return self._reduction(call, context)
         if name in (*_SIZES, "dim"):
             return self._size(call)
-        if name in ("interpolate", "delay", "periodic_spline"):
+        if name in _OF_THE_PAST:
+            return _OF_THE_PAST[name](self, call, context)
+        if name in ("interpolate", "periodic_spline"):
             special: Node = getattr(self, f"_{name}")(call, context)
             return special
         if name in _MISPLACED:
             shown = "A range" if name == ":" else f"{name}()"
             raise refuse("misplaced", f"{shown} {_MISPLACED[name]}.", call.place)
         known = [*FUNCTIONS, *DISTRIBUTIONS, *REDUCTIONS, *_SIZES, *_MISPLACED, *model.functions]
-        known += [*model.externals, "interpolate", "delay", "periodic_spline"]
+        known += [*model.externals, *_OF_THE_PAST, "interpolate", "periodic_spline"]
         hint = suggest(name, known, f"To define it, write {name} <- function(x) ...")
         if name in model.places:
             hint = f"For a cell, write {name}[...]; for a product, write {name} * (...)."
@@ -276,7 +275,7 @@ class Resolver:
         time, period, degree = (
             self.value(x, context) for x in (given["time"], given["period"], degree)
         )
-        row = self._row(given["coefficients"], context)
+        row = self.row(given["coefficients"], context)
         return Call(call.function, (time, period, row, degree), call.place)
 
     def _interpolate(self, call: Call, context: Context) -> Node:
@@ -295,36 +294,6 @@ class Resolver:
         time_axis = Number(self.model.rank(values) - 1 if context.bare else 0, call.place)
         args = (given["time"], given["value"], mode, time_axis, Builtin("time", call.place))
         return Call(call.function, args, call.place)
-
-    def _delay(self, call: Call, context: Context) -> Node:
-        given = require_arguments(call, ("what", "by", "default"), 2)
-        line, model, place = context.line, self.model, call.place
-        if line is None or context.n_indices != len(line.slots):
-            raise refuse("misplaced", "delay() stands on the right of an equation.", place)
-        lag = self.value(given.pop("by"), context)
-        if any(isinstance(n, Builtin) and n.name in INDEX_NAMES for n in walk(lag)):
-            hint = "Write a line for each cell that has a lag of its own."
-            raise refuse("arguments", "One delay() has one lag.", lag.place, hint)
-        cell = tuple(Name(index, place) for index in INDEX_NAMES[: context.n_indices])
-        what, *default = (
-            Call("_alike", (self.value(Index(x.name, cell, x.place), context),), x.place)
-            if context.bare and isinstance(x, Name) and model.rank(x.name)
-            else self.value(x, context)
-            for x in given.values()
-        )
-        if model.continuous:
-            return Call("delay", (what, lag, Builtin("time", place), *default), place)
-
-        def hidden(kind: str, value: Node | None) -> str:
-            name = model.add_hidden(kind, place, like=line.name)
-            if value:
-                model.equations[name] = [Equation(name, line.slots, value, place)]
-            return name
-
-        before = hidden("before", default[0]) if default else None
-        source, state = hidden("delayed", what), hidden("past", None)
-        model.pasts[state] = Past(source, lag, before, place)
-        return Call("_past", (Name(state, place),), place)
 
 
 def _distribution_arguments(call: Call) -> dict[str, Node]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -86,10 +86,10 @@ def is_span(slot: Node | None) -> bool:
     return slot is None or is_call(slot, ":")
 
 
-def cell_of(name: str, rank: int, place: Place) -> Node:
+def cell_of(name: str, slots: Sized, place: Place) -> Node:
     """`name[i, j, ...]`, or a scalar's name alone."""
-    indices = tuple(Builtin(index, place) for index in INDEX_NAMES[:rank])
-    return Index(name, indices, place) if rank else Name(name, place)
+    indices = tuple(Builtin(index, place) for index in INDEX_NAMES[: len(slots)])
+    return Index(name, indices, place) if indices else Name(name, place)
 
 
 def parts(node: Node) -> tuple[Node, ...]:

@@ -11,7 +11,7 @@ from motes._builtins.algebra import ZERO, as_condition, as_number, select
 from motes._builtins.distributions import DISTRIBUTIONS
 from motes._builtins.functions import CALLABLE, REDUCTIONS
 from motes._language.syntax import Builtin, Call, Index, Name, Node, Number, String, refuse
-from motes._lower import interpolation
+from motes._lower import convolution, interpolation
 from motes._lower.drawing import draw
 from motes._lower.indexing import Visit, each_cell, find_axes, one_cell
 from motes._lower.scope import Cell, Scope
@@ -176,6 +176,8 @@ _SPECIAL: dict[str, Callable[[Scope, Call], Expr]] = {
     "_reduce": _reduction,
     "_alike": _alike,
     "_past": _past,
+    "_convolve": convolution.convolve,
+    "_area": convolution.area,
     "delay": _delay,
     "interpolate": interpolation.interpolate,
     "periodic_spline": interpolation.periodic_spline,
