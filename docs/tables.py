@@ -8,9 +8,9 @@ from pathlib import Path
 
 import motes
 from motes import _limits
+from motes._builtins.distributions import DISTRIBUTIONS
+from motes._builtins.functions import FUNCTIONS
 from motes._language.dialect import OLD_DENSITIES, OLD_DRAWS, OLD_FORMULAS, OLD_SPELLINGS
-from motes._lower.distributions import DISTRIBUTIONS
-from motes._lower.functions import FUNCTIONS
 from motes._run.options import ABOUT, Options
 
 MARKED = re.compile(r"(<!-- ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)

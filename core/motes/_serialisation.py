@@ -17,11 +17,27 @@ from typing import Any
 import numpy as np
 
 from motes.errors import DataError, FitError
-from motes.method._records import RECORD_TYPES, Record, record_key
 
 FORMAT_VERSION = 1
 LIVE = {"stored": False}
 """The metadata of a record's field that holds Python code. It is None once stored and read."""
+_RECORD_TYPES: dict[str, type[Record]] = {}
+
+
+def _record_key(kind: type) -> str:
+    """What a checkpoint calls a type. Moving a class within its package does not change it."""
+    return f"{kind.__module__.partition('.')[0]}.{kind.__name__}"
+
+
+class Record:
+    """The base of a dataclass that a checkpoint can hold, with no pickle.
+
+    Its fields may be None, numbers, text, numeric arrays, other records, and lists, tuples and
+    dicts (keyed by text) of these. Give each record of a package a different name.
+    """
+
+    def __init_subclass__(cls) -> None:
+        _RECORD_TYPES[_record_key(cls)] = cls
 
 
 def to_bytes(tree: Any, kind: str) -> bytes:
@@ -95,7 +111,7 @@ def _flatten(value: Any, arrays: dict[str, Any]) -> Any:
         return {"dict": {key: _flatten(item, arrays) for key, item in value.items()}}
     if isinstance(value, Record) and dataclasses.is_dataclass(value):
         fields = {name: _flatten(getattr(value, name), arrays) for name in _stored_fields(value)}
-        return {"record": [record_key(type(value)), fields]}
+        return {"record": [_record_key(type(value)), fields]}
     raise FitError(
         f"A {type(value).__name__} cannot be stored.",
         hint="A method's state holds only numbers, text, numeric arrays, Record dataclasses, and "
@@ -123,7 +139,7 @@ def _unflatten(node: Any, arrays: Mapping[str, Any], what: str) -> Any:
     if tag == "dict":
         return {key: _unflatten(item, arrays, what) for key, item in content.items()}
     key, stored = content
-    kind: Any = RECORD_TYPES.get(key)
+    kind: Any = _RECORD_TYPES.get(key)
     fields = dataclasses.fields(kind) if kind else ()
     # A field that was added later takes its default.
     values = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}

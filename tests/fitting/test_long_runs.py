@@ -13,8 +13,7 @@ import pytest
 
 import motes
 from motes import _serialisation
-from motes._execution import workers
-from motes._fitting import chains
+from motes._execution import chains, workers
 from support.fitting import LINEAR, LINEAR_PRIOR, Y, assert_same_draws, fit, linear
 
 OPTIONS = {"prior": LINEAR_PRIOR, "n_chains": 3, "n_warmup": 60, "n_draws": 60}

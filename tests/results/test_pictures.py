@@ -8,7 +8,7 @@ import pytest
 from matplotlib import dates, pyplot
 
 import motes
-from motes._pictures.notebook import model_html
+from motes._markup import model_html
 from support.results import AUTOREGRESSION, SERIES, Y, autoregression, fit_of
 
 AWKWARD = "_<script>&$\\nope{$ 東京\x0b"

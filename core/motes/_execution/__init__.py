@@ -1,1 +1,1 @@
-"""Where a fit's work runs, its progress, and its checkpoint."""
+"""Running a method on a problem: its chains or rounds, with workers, progress and a checkpoint."""

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import glob
-import math
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,18 +15,12 @@ import numpy as np
 
 from motes import _serialisation as serialisation
 from motes._files import replacing
-from motes._problem import seeds
-from motes._problem.job import Job
-from motes._problem.starts import unit
-from motes._problem.target import Family, Target
 from motes.errors import DataError, FitError, ParameterError
 from motes.method import Record
 from motes.protocols import Floats
 
 _SHORTEST_GAP = 0.5  # seconds between writes
 _WRITING_SHARE = 0.03  # of the time, at most
-_PROBES = 3
-_MOST_PROBES = 20
 
 
 @dataclass
@@ -52,16 +45,33 @@ class Checkpoint:
     def seed(self) -> int | None:
         return self._saved.seed if self._saved else None
 
-    def open(self, job: Job, settings: Mapping[str, Any]) -> Any:
-        """The state to go on from, or None. `settings` are those that the job does not hold."""
+    def has(self, name: str, value: Any) -> bool:
+        """Whether there is a file to go on from, and it was opened with this fact."""
+        return self._saved is not None and self._saved.identity.get(name) == _digest(value)
+
+    def open(
+        self,
+        seed: int,
+        facts: Callable[[], Mapping[str, Any]],
+        probe: Callable[[], Floats] = lambda: np.empty(0),
+        defaults: Collection[str] = (),
+    ) -> Any:
+        """The state to go on from, or None.
+
+        The file must have the same `facts`, and the same numbers from `probe`. It may be older than
+        the facts named in `defaults`, which are options at their default.
+        """
         if self._path is None:
             return None
-        identity = _identity(job, settings)
+        identity = {name: _digest(value) for name, value in facts().items()}
         if self._saved is None:
-            self._saved = Saved(job.seed, identity, _probe(job), None)
+            self._saved = Saved(seed, identity, probe(), None)
             self.write(None)  # so that a path that cannot be written shows at once
         else:
-            self._require_same(self._saved, identity, job)
+            newer = set(defaults) - self._saved.identity.keys()
+            self._require_same(
+                self._saved, {n: identity[n] for n in identity if n not in newer}, probe
+            )
         for draft in self._path.parent.glob(f".{glob.escape(self._path.name)}.????????.part"):
             with contextlib.suppress(OSError):
                 draft.unlink()  # left by a run that was killed as it wrote
@@ -97,7 +107,9 @@ class Checkpoint:
             raise
         return saved
 
-    def _require_same(self, saved: Saved, identity: dict[str, Any], job: Job) -> None:
+    def _require_same(
+        self, saved: Saved, identity: dict[str, Any], probe: Callable[[], Floats]
+    ) -> None:
         names = [n for n in saved.identity | identity if saved.identity.get(n) != identity.get(n)]
         differences = [
             f"{name} (was {was})"
@@ -105,7 +117,7 @@ class Checkpoint:
             else name
             for name in names
         ]
-        if not differences and not np.allclose(_probe(job), saved.probe, rtol=1e-9, atol=1e-9):
+        if not differences and not np.allclose(probe(), saved.probe, rtol=1e-9, atol=1e-9):
             differences = ["the Python code of the model, prior, transform or comparison"]
         if differences:
             raise FitError(
@@ -115,51 +127,5 @@ class Checkpoint:
             )
 
 
-def _identity(job: Job, settings: Mapping[str, Any]) -> dict[str, Any]:
-    likelihood, request = job.likelihood, job.space.request
-    model = likelihood.model
-    run = {k: v for k, v in likelihood.options.items() if k not in ("seed", "chain", "n_threads")}
-    facts = {
-        "the model": [
-            getattr(model, "text", type(model).__name__),
-            serialisation.describe(getattr(model, "includes", None)),
-        ],
-        "the data": likelihood.data.fingerprint(),
-        "the prior": request.priors,
-        "fixed": dict(sorted(request.fixed.items())),
-        "bounds": dict(sorted(request.bounds.items())),
-        "scales": request.scales,
-        "the fitted parameters": [job.space.labels, request.transformed],
-        "start": job.starts.given,
-        "seed": job.seed,
-        "method": job.method.name,
-        **{name: v if isinstance(v, int | float | None) else str(v) for name, v in run.items()},
-        "backend": likelihood.backend,
-        "n_particles": None if likelihood.chose_particles else likelihood.n_particles,
-        **{name: _option(value) for name, value in job.method},
-        **settings,
-    }
-    return {
-        n: v if isinstance(v, int | float | None) else serialisation.digest(v)
-        for n, v in facts.items()
-    }
-
-
-def _option(value: Any) -> Any:
-    if code := getattr(value, "__code__", None):
-        constants = [c for c in code.co_consts if isinstance(c, str | int | float)]
-        return [code.co_code.hex(), code.co_names, constants]
-    return serialisation.describe(value)
-
-
-def _probe(job: Job) -> Floats:
-    """The density at a few set points, which shows a change in code that has no text to compare."""
-    target = Target(Family(job, (seeds.PROBE,), None))
-    found = []
-    for attempt in range(_MOST_PROBES):
-        x = job.starts.candidate(0, attempt, target.rng)
-        point = target(x + 0.05 * attempt * unit(job.space, x) * target.rng.standard_normal(len(x)))
-        found.append((point.log_prior, point.log_likelihood))
-        if sum(math.isfinite(sum(pair)) for pair in found) == _PROBES:
-            break
-    return np.resize(found, (_MOST_PROBES, 2))
+def _digest(value: Any) -> Any:
+    return value if isinstance(value, int | float | None) else serialisation.digest(value)

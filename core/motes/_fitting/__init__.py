@@ -1,1 +1,1 @@
-"""`fit`: from a likelihood and a prior to a method's run, wherever it runs, and its result."""
+"""`fit`: it states the problem, picks a method, runs it, and makes the result."""

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import os
-import time
-import warnings
 from collections.abc import Callable, Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from motes._execution.checkpoint import Checkpoint
+from motes._execution.execution import executing
+from motes._execution.plugins import configure, find_method
 from motes._execution.progress import Progress
-from motes._execution.workers import Workers, one_blas_thread
-from motes._fitting import choice, sampling
-from motes._fitting.chains import History, Position
-from motes._fitting.outcome import about, make_result
-from motes._fitting.rounds import run_rounds
+from motes._execution.rounds import run_rounds
+from motes._execution.sampling import make_plan, sample
+from motes._fitting import choice
+from motes._fitting.outcome import make_result
+from motes._likelihood.likelihood import Likelihood
 from motes._problem.job import Job
 from motes._problem.priors.reading import describe_prior
 from motes._problem.request import read_starts
@@ -24,11 +24,8 @@ from motes._problem.space import make_space
 from motes._problem.starts import Starts
 from motes._run.options import choose_seed
 from motes._serialisation import describe
-from motes.errors import MotesWarning, ParameterError
+from motes.errors import ParameterError
 from motes.method import Method, Sampler
-
-if TYPE_CHECKING:
-    from motes import Fit, Likelihood
 
 
 def fit(
@@ -83,7 +80,7 @@ def fit(
             f"fit takes a likelihood, not a {type(likelihood).__name__}.",
             hint="Make one with motes.likelihood(model, data).",
         )
-    plugin = None if isinstance(method, str) and method == "auto" else choice.find_method(method)
+    plugin = None if isinstance(method, str) and method == "auto" else find_method(method)
     starts = read_starts(start, likelihood.groups or ())
     shaping = {"fixed": fixed, "bounds": bounds, "scales": scales, "per_group": per_group}
     space = make_space(likelihood, prior=prior, starts=starts, transform=transform, **shaping)
@@ -94,7 +91,7 @@ def fit(
     choice.require_able(plugin, likelihood, space)
     asked = {"n_draws": n_draws, "n_chains": n_chains, "n_warmup": n_warmup, "thin": thin}
     counts = {name: count for name, count in asked.items() if count is not None}
-    chosen = choice.configure(plugin, options if issubclass(plugin, Sampler) else options | counts)
+    chosen = configure(plugin, options if issubclass(plugin, Sampler) else options | counts)
     store = Checkpoint(checkpoint)
     seed = choose_seed(store.seed if seed is None else seed)
     job = Job(likelihood, space, Starts(space, starts), seed, chosen)
@@ -106,59 +103,11 @@ def fit(
     bar = Progress(chosen.name, shown=progress)
     for note in notes:
         bar.say(note)
-    with Workers(executor, n_workers, job) as workers, one_blas_thread(), bar:
+    with executing(job, executor, n_workers, store, bar) as execution:
         if isinstance(chosen, Sampler):
-            plan = sampling.make_plan(chosen, space, counts)
-            chains = store.open(job, {k: v for k, v in vars(plan).items() if k != "n_draws"})
-            chains = chains or [History(Position(index)) for index in range(plan.n_chains)]
-            result: Any = sampling.sample(job, plan, chains, settings, notes, (workers, store, bar))
+            outcome = sample(execution, make_plan(chosen, space, counts))
         else:
-            result = _run_method(job, settings, notes, (workers, store, bar))
-    return _warned(result, stacklevel=3)
-
-
-def extend_fit(
-    earlier: Fit,
-    n_draws: int,
-    *,
-    executor: Any = None,
-    n_workers: int | None = None,
-    progress: bool = True,
-) -> Fit:
-    """The fit that `n_draws` more draws would have given from the first."""
-    job, plan, chains = sampling.resumed(earlier, n_draws)
-    notes = [note for note in earlier.notes if note.startswith("Picked")]
-    with (
-        Workers(executor, n_workers, job) as workers,
-        one_blas_thread(),
-        Progress(earlier.method, shown=progress) as bar,
-    ):
-        places = workers, Checkpoint(None), bar
-        longer = sampling.sample(job, plan, chains, earlier.settings, notes, places)
-    longer.seconds = (longer.seconds or 0.0) + (earlier.seconds or 0.0)
-    _warned(longer, stacklevel=4)
-    return longer
-
-
-def _run_method(
-    job: Job,
-    settings: dict[str, Any],
-    notes: list[str],
-    places: tuple[Workers, Checkpoint, Progress],
-) -> Any:
-    began = time.monotonic()
-    found, n_failed, interrupted = run_rounds(job, places[1].open(job, {}), *places)
-    notes = [*notes, *found.notes, *[sampling.failure_note(n_failed)] * bool(n_failed)]
-    doubts = [f"{sampling.INTERRUPTED}, and this is what it had found by then."] * interrupted
-    seconds = time.monotonic() - began
-    return make_result(
-        found, about(job, settings, notes + places[0].notes, [*doubts, *found.warnings], seconds)
-    )
-
-
-def _warned(result: Any, *, stacklevel: int) -> Any:
-    # Ctrl-C is answered at once, without the wait for diagnostics.
-    stopped = [doubt for doubt in result._warnings if doubt.startswith(sampling.INTERRUPTED)]
-    for doubt in stopped or result.warnings:
-        warnings.warn(doubt, MotesWarning, stacklevel=stacklevel)
+            outcome = run_rounds(execution)
+    result = make_result(outcome, settings, notes)
+    result._warn()
     return result

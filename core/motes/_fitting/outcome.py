@@ -2,47 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from motes._problem.job import Job
+from motes._execution.execution import Outcome
 from motes._results.estimate import Estimate
-from motes._results.fit import Fit
+from motes._results.fit import Fit, fit_of
 from motes._results.profile import Profile
-from motes._results.result import About
-from motes.method import Curve, Draws, Maximum
+from motes._results.result import about
+from motes.method import Draws, Maximum
 
 
-def about(
-    job: Job,
-    settings: dict[str, Any],
-    notes: Sequence[str],
-    warnings: Sequence[str],
-    seconds: float,
-) -> About:
-    return About(
-        likelihood=job.likelihood,
-        space=job.space,
-        method=job.method.name,
-        seed=job.seed,
-        settings=settings,
-        notes=notes,
-        warnings=warnings,
-        seconds=seconds,
-        per_group=job.space.per_group,
-    )
-
-
-def make_result(found: Draws | Maximum | Curve, known: About) -> Fit | Estimate | Profile:
-    values = known["space"].values
+def make_result(
+    outcome: Outcome, settings: Mapping[str, Any], notes: Sequence[str]
+) -> Fit | Estimate | Profile:
+    found, known, values = outcome.found, about(outcome, settings, notes), outcome.job.space.values
     if isinstance(found, Draws):
-        return Fit(
-            draws=values(found.x),
-            stats=found.stats,
-            evidence=found.evidence,
-            markov=found.markov,
-            **known,
-        )
+        return fit_of(found, known)
     if isinstance(found, Maximum):
         return Estimate(
             estimate=values(found.x),

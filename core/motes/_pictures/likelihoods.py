@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from motes._likelihood.outcomes import FilterResult
 from motes._pictures import canvas
-
-if TYPE_CHECKING:
-    from motes import FilterResult, Profile
 
 _MOST_NAMED = 10
 
@@ -43,28 +42,37 @@ def draw_filter(figure: Figure, result: FilterResult) -> None:
         canvas.legend(figure, entries)
 
 
-def draw_profile(figure: Figure, profile: Profile) -> None:
+def draw_profile(
+    figure: Figure,
+    points: xr.Dataset,
+    curve: xr.Dataset,
+    *,
+    name: str,
+    estimate: float,
+    interval: tuple[float, float],
+    level: float,
+    drop: float,
+) -> None:
     """The points, the smooth curve through them, and the interval."""
     (axes,) = canvas.grid(figure, 1)
-    points, curve = profile.points, profile.curve
-    heights = points["log_likelihood"].values
+    maxima = points["log_likelihood"].values
     errors = np.nan_to_num(points["standard_error"].values)
-    values, seen = points["value"].values, np.isfinite(heights)
+    values, seen = points["value"].values, np.isfinite(maxima)
     axes.plot(curve["value"], curve["log_likelihood"], color=canvas.colour(0))
-    axes.errorbar(values[seen], heights[seen], 2 * errors[seen], fmt="o", c=canvas.INK, ms=4, lw=1)
+    axes.errorbar(values[seen], maxima[seen], 2 * errors[seen], fmt="o", c=canvas.INK, ms=4, lw=1)
     window = axes.get_xlim()
     # An interval may be open at an end, and then runs to the edge of the picture.
-    low, high = np.clip(np.where(np.isnan(profile.interval), window, profile.interval), *window)
+    low, high = np.clip(np.where(np.isnan(interval), window, interval), *window)
     axes.axvspan(low, high, color=canvas.colour(0), alpha=0.12, linewidth=0)
-    axes.axhline(float(curve["log_likelihood"].max()) - profile.drop, color=canvas.GREY, ls="--")
-    axes.axvline(profile.estimate, color=canvas.colour(0), linewidth=0.8)
-    axes.set(xlim=window, xlabel=canvas.plain(profile.name), ylabel="profile log-likelihood")
-    interval = "{:.0%} interval: {:.4g} to {:.4g}".format(profile.level, *profile.interval)
+    axes.axhline(float(curve["log_likelihood"].max()) - drop, color=canvas.GREY, ls="--")
+    axes.axvline(estimate, color=canvas.colour(0), linewidth=0.8)
+    axes.set(xlim=window, xlabel=canvas.plain(name), ylabel="profile log-likelihood")
+    label = "{:.0%} interval: {:.4g} to {:.4g}".format(level, *interval)
     point = Line2D([], [], color=canvas.INK, marker="o", markersize=4, linestyle="")
     canvas.legend(
         figure,
         {
             "maximum ± 2 s.e." if errors.any() else "maximum": point,
-            interval: Patch(color=canvas.colour(0), alpha=0.12, linewidth=0),
+            label: Patch(color=canvas.colour(0), alpha=0.12, linewidth=0),
         },
     )

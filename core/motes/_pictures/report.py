@@ -11,23 +11,21 @@ import io
 import json
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
 from motes._data.calendar import show_time
+from motes._data.data import Data
+from motes._execution.convergence import MAX_RHAT, MIN_ESS
 from motes._labels import cells
+from motes._markup import Markup, bullets, facts, folded, summary_table, table, tag
 from motes._pictures import canvas
-from motes._pictures.markup import Markup, bullets, facts, folded, summary_table, table, tag
-from motes._pictures.plot import Drawing, drawing, kinds
-from motes._results.diagnostics import MAX_RHAT, MIN_ESS
-from motes._results.result import Result
+from motes._pictures.notebook import Summarised
+from motes._pictures.plot import Drawing
 from motes.errors import MotesError
-
-if TYPE_CHECKING:
-    from motes import Data
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MOST_PARAMETERS = 500
@@ -65,7 +63,21 @@ _PICTURES = {
 }
 
 
-def page(result: Result, forecast: Any) -> str:
+class Reported(Summarised, Protocol):
+    likelihood: Any
+    method: str
+    backend: str
+    seed: int
+    seconds: float | None
+    settings: dict[str, Any]
+    versions: dict[str, str]
+
+    def _pictures(self) -> Mapping[str, object]: ...
+
+    def _drawing(self, kind: str | None, variables: None, forecast: Any) -> Drawing: ...
+
+
+def page(result: Reported, forecast: Any) -> str:
     name = result.likelihood.model.name
     css = importlib.resources.files(__package__).joinpath("report.css").read_text("utf-8")
     head = tag(
@@ -91,7 +103,7 @@ def page(result: Result, forecast: Any) -> str:
     return "<!DOCTYPE html>\n" + tag("html", head, tag("body", body), lang="en") + "\n"
 
 
-def _verdict(result: Result) -> Iterator[Markup]:
+def _verdict(result: Reported) -> Iterator[Markup]:
     for text in result.warnings:
         yield tag("p", tag("strong", "Warning: "), text, class_="doubt")
     if not result.warnings:
@@ -109,17 +121,17 @@ def _verdict(result: Result) -> Iterator[Markup]:
         yield bullets(result.notes)
 
 
-def _pictures(result: Result, forecast: Any) -> Iterator[Markup]:
+def _pictures(result: Reported, forecast: Any) -> Iterator[Markup]:
     if forecast is not None:
         caption = "Bands hold 50% and 95% of the simulated data."
         yield tag("h2", "Forecast")
-        yield _image(drawing(result, None, None, forecast), "Forecast")
+        yield _image(result._drawing(None, None, forecast), "Forecast")
         yield tag("p", caption, class_="aside")
-    for kind in kinds(result):
+    for kind in result._pictures():
         title, caption = _PICTURES[kind]
         yield tag("h2", title)
         try:
-            yield _image(drawing(result, kind, None, None), title)
+            yield _image(result._drawing(kind, None, None), title)
         except MotesError as error:
             caption = f"This could not be drawn. {error}"
         yield tag("p", caption, class_="aside")
@@ -137,7 +149,7 @@ def _image(draw: Drawing, title: str) -> Markup:
     return tag("img", src=f"data:image/svg+xml;base64,{encoded}", alt=title)
 
 
-def _model(result: Result) -> Iterator[Markup]:
+def _model(result: Reported) -> Iterator[Markup]:
     model = result.likelihood.model
     yield tag("h2", "Model")
     text = getattr(model, "text", None)
@@ -166,7 +178,7 @@ def _data(data: Data) -> Iterator[Markup]:
         yield folded(title if group is None else f"{group}: {title}", table(header, rows))
 
 
-def _recipe(result: Result) -> Iterator[Markup]:
+def _recipe(result: Reported) -> Iterator[Markup]:
     likelihood = result.likelihood
     settings = dict(result.settings)
     chosen = settings.pop("chose_particles", False) or likelihood.chose_particles

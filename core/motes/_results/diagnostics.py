@@ -1,7 +1,4 @@
-"""The summary of a sample, and what to change when it cannot be trusted.
-
-R-hat and the effective sample sizes are the rank-normalised ones of arviz-stats.
-"""
+"""The summary of a sample, and what to change when it cannot be trusted."""
 
 from __future__ import annotations
 
@@ -11,16 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from motes._execution.convergence import FEWEST_DRAWS, GOOD_ESS, MAX_RHAT, MIN_ESS, mixing
 from motes._labels import Arrays
 from motes.errors import ParameterError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_RHAT = 1.05
-MIN_ESS = 100
-GOOD_ESS = 400
-_FEWEST_DRAWS = 4
 _SHORTEST_STICK = 50
 _STICK_SHARE = 0.1
 _FAILED_SHARE = 0.5
@@ -44,29 +38,14 @@ def summarise(cells: Arrays, quantiles: Sequence[float], *, markov: bool) -> pd.
             if draws.size:
                 sd = draws.std(ddof=1) if draws.size > 1 else math.nan
                 moments = [draws.mean(), sd, *np.quantile(draws, quantiles)]
-                row[:] = [*moments, *(_mixing(draws) if markov else ())]
+                row[:] = [*moments, *(mixing(draws) if markov else ())]
     return pd.DataFrame(table, pd.Index(list(cells), name="parameter"), columns)
-
-
-def _mixing(draws: Any) -> tuple[float, float, float]:
-    from arviz_stats.base import array_stats
-
-    n_chains, n_draws = draws.shape
-    if n_draws < _FEWEST_DRAWS or not np.isfinite(draws).all() or np.ptp(draws) == 0:
-        return math.nan, math.nan, math.nan
-    # The halves of a lone chain stand in for two chains, so that a drift still shows.
-    chains = draws if n_chains > 1 else draws[0, : n_draws // 2 * 2].reshape(2, -1)
-    return (
-        float(array_stats.rhat(chains)),
-        float(array_stats.ess(draws, method="bulk")),
-        float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95))),
-    )
 
 
 def doubts(cells: Arrays, table: pd.DataFrame, stats: Arrays, *, noisy: bool) -> Iterator[str]:
     """What is wrong with a set of chains. `noisy` says that the likelihood is an estimate."""
     n_draws = next((draws.shape[1] for draws in cells.values()), 0)
-    if n_draws < _FEWEST_DRAWS:
+    if n_draws < FEWEST_DRAWS:
         yield f"With {n_draws} draws in each chain, nothing can be judged. Raise n_draws."
         return
     yield from _stuck(cells, n_draws, noisy)

@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any, Unpack
 from numpy.typing import ArrayLike
 
 from motes._labels import labelled
-from motes._results.predictive import Predictive
-from motes._results.result import About, as_arrays, with_error
+from motes._prediction.predictor import Draw, Predictor
+from motes._results.predictive import Predictive, log_likelihoods
+from motes._results.result import About, Pictures, Variables, as_arrays, with_error
+from motes._results.saving import attributes
 from motes._results.uncertainty import plausible
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from motes._results.predictor import Draw, Predictor
+    from motes._pictures.plot import Drawing
 
 
 class Estimate(Predictive):
@@ -25,6 +27,8 @@ class Estimate(Predictive):
     A method gives `starts` and `start_stats` as arrays of shape (start, *own axes), for where
     each search ended, and `trace` and `trace_stats` as (start, iteration, *own axes).
     """
+
+    _kind = "estimate"
 
     def __init__(
         self,
@@ -92,5 +96,35 @@ class Estimate(Predictive):
 
     def _uncertain_sample(self, n_draws: int | None, predictor: Predictor) -> list[Draw]:
         space, centre = self._space, self._space.position(self.estimate)
-        positions = plausible(predictor.heights, space, centre, int(n_draws or 1), predictor.rng)
+        positions = plausible(
+            predictor.log_likelihoods, space, centre, int(n_draws or 1), predictor.rng
+        )
         return [space.values(x) for x in positions]
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        searches, estimate = "_starts _start_stats _trace _trace_stats", as_arrays(self.estimate)
+        return {
+            **attributes(self, f"log_likelihood standard_error {searches}"),
+            "estimate": estimate,
+        }, {
+            **attributes(self, "starts start_stats trace trace_stats"),
+            "estimate": self._labelled(estimate),
+        }
+
+    def _parameter_pictures(self) -> Pictures:
+        several = any(len(ends) > 1 for ends in self._starts.values())
+        traces: Pictures = {"traces": self._traces} if self._trace else {}
+        return traces | {"pairs": self._pairs} if several else traces
+
+    def _traces(self, variables: Variables) -> Drawing:
+        from motes._pictures.parameters import draw_traces
+
+        traces = self._cells(self._trace, 2, variables)
+        traces |= {} if variables else log_likelihoods(self._trace_stats)
+        return lambda figure: draw_traces(figure, traces, {}, run="start", step="iteration")
+
+    def _pairs(self, variables: Variables) -> Drawing:
+        from motes._pictures.parameters import draw_pairs
+
+        ends = {**log_likelihoods(self._start_stats), **self._cells(self._starts, 1, variables)}
+        return lambda figure: draw_pairs(figure, ends, {}, what="where the searches ended")

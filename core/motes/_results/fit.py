@@ -9,17 +9,27 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from motes._execution.checkpoint import Checkpoint
+from motes._execution.execution import executing
+from motes._execution.progress import Progress
+from motes._execution.sampling import ChainDraws, resumed, sample
 from motes._labels import Arrays, labelled
+from motes._prediction.predictor import N_DRAWS, Draw, Seed
+from motes._prediction.prior import simulate_prior
+from motes._problem.priors.earlier import Earlier, earlier
 from motes._results.diagnostics import doubts, summarise
-from motes._results.predictive import N_DRAWS, Predictive, Seed, simulate_prior
-from motes._results.result import About, as_arrays, with_error
+from motes._results.predictive import Predictive, log_likelihoods
+from motes._results.result import About, Pictures, Variables, about, as_arrays, with_error
+from motes._results.saving import attributes, octets
+from motes._run.options import whole_number
 from motes.errors import FitError
+from motes.method import Draws
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from motes._results.predictor import Draw
+    from motes._pictures.plot import Drawing
 
 _AXES = ("chain", "draw")
 _PRIOR_DRAWS = 2000
@@ -32,6 +42,8 @@ class Fit(Predictive):
     weighted. `markov` is false for a population of draws, whose order means nothing. `evidence`
     is the log of the marginal likelihood and its standard error.
     """
+
+    _kind = "fit"
 
     def __init__(
         self,
@@ -96,9 +108,23 @@ class Fit(Predictive):
         progress: bool = True,
     ) -> Fit:
         """A new fit, in which each chain has gone on for `n_draws` more draws."""
-        from motes._fitting.fit import extend_fit
-
-        return extend_fit(self, n_draws, executor=executor, n_workers=n_workers, progress=progress)
+        if not self._resume:
+            raise FitError(
+                f"This {self.method} fit cannot be extended: it holds no chains to go on from.",
+                hint="Fit again with a larger n_draws.",
+            )
+        stored = bytes(self._resume)
+        job, plan, chains = resumed(stored, self.method, self.likelihood, self._space, self.seed)
+        plan.n_draws += whole_number("n_draws", n_draws, least=1)
+        bar = Progress(self.method, shown=progress)
+        with executing(job, executor, n_workers, Checkpoint(None), bar) as execution:
+            outcome = sample(execution, plan, chains)
+        notes = [note for note in self.notes if note.startswith("Picked")]
+        assert isinstance(outcome.found, Draws)
+        longer = fit_of(outcome.found, about(outcome, self.settings, notes))
+        longer.seconds = outcome.seconds + (self.seconds or 0.0)
+        longer._warn()
+        return longer
 
     def prior_predictive(
         self,
@@ -155,3 +181,46 @@ class Fit(Predictive):
         total = self._total()
         count = int(n_draws or total)
         return [self._draw((2 * n + 1) * total // (2 * count)) for n in range(count)]
+
+    def _as_prior(self) -> Earlier:
+        return earlier(self._space, self._draws)
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        evidence = self.log_evidence, self.log_evidence_se
+        return {
+            **attributes(self, "_draws _stats _warmup _warmup_stats _markov _prior"),
+            "evidence": None if evidence[0] is None else evidence,
+            "resume": octets(self._resume),
+        }, {
+            **attributes(self, "posterior sample_stats"),
+            "warmup_posterior": self.warmup,
+            "warmup_sample_stats": self.warmup_stats,
+            "prior": self._labelled(self._prior, *_AXES),
+        }
+
+    def _parameter_pictures(self) -> Pictures:
+        return {**({"traces": self._traces} if self._markov else {}), "pairs": self._pairs}
+
+    def _traces(self, variables: Variables) -> Drawing:
+        from motes._pictures.parameters import draw_traces
+
+        warmup = {**self._cells(self._warmup, 2), **log_likelihoods(self._warmup_stats)}
+        traces = self._cells(self._draws, 2, variables)
+        traces |= {} if variables else log_likelihoods(self._stats)
+        return lambda figure: draw_traces(figure, traces, warmup, run="chain", step="draw")
+
+    def _pairs(self, variables: Variables) -> Drawing:
+        from motes._pictures.parameters import draw_pairs
+
+        self._total()
+        draws, prior = self._cells(self._draws, 2, variables), self._cells(self._prior, 2)
+        return lambda figure: draw_pairs(figure, draws, prior, what="posterior")
+
+
+def fit_of(found: Draws, known: About) -> Fit:
+    values = known["space"].values
+    chains: dict[str, Any] = {}
+    if isinstance(found, ChainDraws):
+        chains = attributes(found, "warmup_stats resume") | {"warmup": values(found.warmup)}
+    sampled = attributes(found, "stats evidence markov")
+    return Fit(draws=values(found.x), **sampled, **chains, **known)

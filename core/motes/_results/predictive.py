@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from motes._labels import Arrays
 from motes._prediction.predictor import N_DRAWS, Draw, Predictor, Seed, require_count
-from motes._prediction.prior import prior_predictive, simulate_prior
-from motes._results.result import Result
+from motes._prediction.prior import prior_predictive as prior_predictive
+from motes._results.result import Pictures, Result, Variables
 from motes._run.options import choose_seed
+from motes.errors import ParameterError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from motes import FilterResult, Likelihood
-
-__all__ = ["N_DRAWS", "Predictive", "Seed", "prior_predictive", "simulate_prior"]
+    from motes._pictures.plot import Drawing
 
 # A path taken from a filter is biased by about 1 / n_particles, even if the parameters are not.
 _FEWEST_PARTICLES = 500
@@ -114,6 +116,43 @@ class Predictive(Result):
         likelihood = likelihood.replace(n_particles=n_particles)
         return Predictor(likelihood, self._space, self._chosen(seed), executor)
 
-    def _typical_filter(self) -> FilterResult:
-        likelihood: Likelihood = self.likelihood.replace(seed=self.seed)
-        return likelihood.run(self._space.pars(self._centre()))
+    @abstractmethod
+    def _parameter_pictures(self) -> Pictures: ...
+
+    def _pictures(self, forecast: Any = None) -> Pictures:
+        return {
+            "fit": partial(self._ribbons, self.posterior_predictive, forecast),
+            "states": partial(self._ribbons, self.trajectories, forecast),
+            **self._parameter_pictures(),
+            **({} if self.likelihood.exact else {"filter": self._filter_picture}),
+        }
+
+    def _ribbons(self, predict: Any, forecast: Any, variables: Variables) -> Drawing:
+        import xarray as xr
+
+        from motes._pictures.ribbons import draw_ribbons
+
+        if forecast is not None and not isinstance(forecast, xr.Dataset):
+            raise ParameterError("forecast must be what fit.forecast returned.")
+        asked = [variables] if isinstance(variables, str) else variables or ()
+        names = list(dict.fromkeys(str(name).partition("[")[0] for name in asked)) or None
+        runs = {"fit": (run := predict(variables=names))}
+        if forecast is not None:
+            runs["forecast"] = forecast[[name for name in run.data_vars if name in forecast]]
+        data, calendar = self.likelihood.data, self.likelihood._calendar
+        if calendar and not data.dated:
+            series = tuple(replace(one, times=one.times + calendar.origin) for one in data.series)
+            data = replace(data, series=series, dated=True)
+        return lambda figure: draw_ribbons(figure, runs, variables, data)
+
+    def _filter_picture(self, _: Variables) -> Drawing:
+        from motes._pictures.likelihoods import draw_filter
+
+        run = self.likelihood.replace(seed=self.seed).run(self._space.pars(self._centre()))
+        return lambda figure: draw_filter(figure, run)
+
+
+def log_likelihoods(stats: Arrays) -> Arrays:
+    """Those of a method's statistics that pictures show beside the parameters."""
+    found = {name: values for name, values in stats.items() if name.endswith("log_likelihood")}
+    return {name.replace("_", " "): values for name, values in found.items()}

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from motes._labels import labelled
-from motes._results.result import About, Result, as_arrays
+from motes._results.result import About, Pictures, Result, as_arrays
+from motes._results.saving import attributes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +23,8 @@ class Profile(Result):
     `estimate` is at the top of the smooth curve. `interval` holds the values at which the curve
     is within `drop` of its top, for a confidence of `level`.
     """
+
+    _kind = "profile"
 
     def __init__(
         self,
@@ -78,3 +81,17 @@ class Profile(Result):
 
     def _finding(self) -> str:
         return f"a profile of {self.name} at {len(self._points['value'])} points"
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        return {
+            **attributes(self, "name estimate interval level drop _others"),
+            **{f"{name}s": values for name, values in self._points.items()},
+            "grid": self._curve["value"],
+            "smooth": self._curve["log_likelihood"],
+        }, attributes(self, "points others curve")
+
+    def _pictures(self, forecast: Any = None) -> Pictures:
+        from motes._pictures.likelihoods import draw_profile
+
+        found = attributes(self, "points curve name estimate interval level drop")
+        return {"profile": lambda _: lambda figure: draw_profile(figure, **found)}

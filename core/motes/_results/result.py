@@ -6,21 +6,31 @@ import functools
 import importlib.metadata
 import os
 import platform
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NotRequired, TypedDict, Unpack
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NotRequired, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-import motes
+from motes._execution.execution import INTERRUPTED, Outcome
 from motes._files import replacing
 from motes._labels import Arrays, cells, chosen, labelled
+from motes._pictures.notebook import result_html, result_text
+from motes._results.saving import save
+from motes.errors import MotesWarning, ParameterError, suggest
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
+
+    from motes._pictures.plot import Drawing
+
+Variables = Sequence[str] | None
+Pictures = dict[str, Callable[[Variables], "Drawing"]]
+"""By kind, the usual one first: what does a picture's runs, and returns what draws it."""
 
 
 class About(TypedDict):
@@ -37,8 +47,25 @@ class About(TypedDict):
     per_group: NotRequired[Collection[str]]
 
 
+def about(outcome: Outcome, settings: Mapping[str, Any], notes: Sequence[str]) -> About:
+    job = outcome.job
+    return About(
+        likelihood=job.likelihood,
+        space=job.space,
+        method=job.method.name,
+        seed=job.seed,
+        settings={**settings, **outcome.settings},
+        notes=[*notes, *outcome.notes],
+        warnings=outcome.warnings,
+        seconds=outcome.seconds,
+        per_group=job.space.per_group,
+    )
+
+
 class Result(ABC):
     """The record of one run of a method."""
+
+    _kind: ClassVar[str]  # its name in a file
 
     def __init__(self, **about: Unpack[About]) -> None:
         self.method = about["method"]
@@ -67,40 +94,84 @@ class Result(ABC):
         self,
         kind: str | None = None,
         *,
-        variables: Sequence[str] | None = None,
+        variables: Variables = None,
         forecast: xr.Dataset | None = None,
     ) -> Figure:
-        """Draw the `"fit"` over the data, or `"states"`, `"traces"`, `"pairs"` or `"filter"`.
+        """Draw one picture of the result.
 
-        `variables` picks panels by name or by cell. A `forecast` goes on from the fit or the
-        states, as a fan for each scenario. A profile has the one picture, `"profile"`.
+        Args:
+            kind: "fit" (the default) for the model over the data, "states" for the hidden states,
+                "traces" for the chains or searches, "pairs" for the parameters against each other,
+                or "filter" for the particle filter's ESS. A profile has only "profile".
+            variables: The panels to draw, by name ("I") or by cell ("I[2]").
+            forecast: What `forecast` returned, to draw after the data on "fit" or "states".
+
+        Returns:
+            A matplotlib figure, which `plt.show()` and notebooks show.
+
+        Example:
+            >>> fit.plot("traces", variables=["beta"]).savefig("traces.png")
         """
-        from motes._pictures.plot import drawing, shown
+        from motes._pictures.plot import shown
 
-        return shown(drawing(self, kind, variables, forecast))
+        return shown(self._drawing(kind, variables, forecast))
 
     def report(self, path: str | os.PathLike[str], *, forecast: xr.Dataset | None = None) -> None:
-        """Write one self-contained web page: results, pictures, model, data, seed and versions."""
+        """Write one self-contained web page: results, pictures, model, data, seed and versions.
+
+        Args:
+            path: The HTML file to write.
+            forecast: What `forecast` returned, to show on the page too.
+
+        Example:
+            >>> profile.report("profile.html")
+        """
         from motes._pictures.report import page
 
         with replacing(path) as draft:
             draft.write_text(page(self, forecast), "utf-8", errors="replace")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NetCDF file, which `motes.load_fit` and ArviZ read."""
-        from motes._results.storage import save
+        """Write the result, its model and its data to a file that `load_fit` and ArviZ read.
 
+        Args:
+            path: The NetCDF file to write.
+
+        Example:
+            >>> estimate.save("best.nc")
+            >>> motes.load_fit("best.nc").estimate == estimate.estimate
+            True
+        """
         save(self, path)
 
     def __repr__(self) -> str:
-        from motes._pictures.notebook import result_text
-
         return result_text(self)
 
     def _repr_html_(self) -> str:
-        from motes._pictures.notebook import result_html
-
         return result_html(self)
+
+    def _warn(self) -> None:
+        # Ctrl-C is answered at once, without the wait for diagnostics.
+        stopped = [doubt for doubt in self._warnings if doubt.startswith(INTERRUPTED)]
+        for doubt in stopped or self.warnings:
+            warnings.warn(doubt, MotesWarning, stacklevel=3)
+
+    @abstractmethod
+    def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        """The arguments of this kind of result, and the datasets in which other programs look."""
+
+    @abstractmethod
+    def _pictures(self, forecast: Any = None) -> Pictures: ...
+
+    def _drawing(self, kind: str | None, variables: Variables, forecast: Any) -> Drawing:
+        known = self._pictures(forecast)
+        kind = next(iter(known)) if kind is None else kind
+        if kind not in known:
+            hint = suggest(kind, known, f"It has: {', '.join(known)}.")
+            raise ParameterError(f"This result has no picture called '{kind}'.", hint=hint)
+        if forecast is not None and kind not in ("fit", "states"):
+            raise ParameterError(f"A forecast cannot be drawn on the '{kind}' picture.")
+        return known[kind](variables)
 
     def _headline(self) -> str:
         likelihood = self.likelihood
@@ -131,8 +202,9 @@ def as_arrays(values: Mapping[str, ArrayLike] | None) -> dict[str, NDArray[Any]]
 
 @functools.cache
 def _versions() -> Mapping[str, str]:
-    found = {name: importlib.metadata.version(name) for name in ("numpy", "scipy", "numba")}
-    return {"motes": motes.__version__, "python": platform.python_version(), **found}
+    names = ("motes", "numpy", "scipy", "numba")
+    found = {name: importlib.metadata.version(name) for name in names}
+    return {"motes": found["motes"], "python": platform.python_version(), **found}
 
 
 def with_error(value: float, standard_error: float | None) -> str:

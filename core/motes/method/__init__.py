@@ -4,9 +4,10 @@ A plugin returns subclasses of `Sampler` or `Method` from its `motes_methods` ho
 module inside that hook, since every plugin's package loads in every process that uses motes.
 """
 
+from motes._serialisation import Record
 from motes.method._bases import Method, Need, Sampler
 from motes.method._protocols import Block, Chain, Problem, Space, Target
-from motes.method._records import Curve, Draws, Maximum, Point, Record, State
+from motes.method._records import Curve, Draws, Maximum, Point, State
 
 __all__ = [
     "Block",

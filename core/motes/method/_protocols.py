@@ -13,7 +13,7 @@ from motes.method._records import Point
 from motes.protocols import Floats
 
 if TYPE_CHECKING:
-    from motes import Likelihood
+    from motes._likelihood.likelihood import Likelihood
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -5,25 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from motes._serialisation import Record
 from motes.protocols import Floats
-
-RECORD_TYPES: dict[str, type[Record]] = {}
-
-
-def record_key(kind: type) -> str:
-    """What a checkpoint calls a type. Moving a class within its package does not change it."""
-    return f"{kind.__module__.partition('.')[0]}.{kind.__name__}"
-
-
-class Record:
-    """The base of a dataclass that a checkpoint can hold, with no pickle.
-
-    Its fields may be None, numbers, text, numeric arrays, other records, and lists, tuples and
-    dicts (keyed by text) of these. Give each record of a package a different name.
-    """
-
-    def __init_subclass__(cls) -> None:
-        RECORD_TYPES[record_key(cls)] = cls
 
 
 @dataclass

@@ -8,6 +8,7 @@ centres are drawn in toward the mean, so that the mixture has the mean and covar
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -52,10 +53,10 @@ class Earlier(Record):
         return [_Mixture(self, space, slice(cells[0], cells[-1] + 1))]
 
 
-def earlier(fit: Any) -> Earlier:
-    space: Space = fit._space
+def earlier(space: Space, posterior: Mapping[str, Floats]) -> Earlier:
+    """From a fit's space and its draws, each by (chain, draw, *own axes)."""
     rng = np.random.default_rng(0)
-    draws = {name: a.reshape(-1, *a.shape[2:]) for name, a in fit._draws.items()}
+    draws = {name: a.reshape(-1, *a.shape[2:]) for name, a in posterior.items()}
     with np.errstate(all="ignore"):
         x = space.spread_integers(space.positions(draws), rng)
     x = x[np.isfinite(x).all(axis=1)]

@@ -7,10 +7,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from motes._problem.priors.earlier import Earlier, earlier
+from motes._problem.priors.earlier import Earlier
 from motes._problem.priors.python import Distributed, Function, distributed
 from motes._problem.priors.text import Text
-from motes._results.fit import Fit
 from motes.errors import DataError, ParameterError
 
 Prior = Text | Distributed | Function | Earlier
@@ -39,8 +38,8 @@ def _read(prior: Any) -> list[Prior]:
         written = [f"{name} ~ {value}" for name, value in prior.items() if isinstance(value, str)]
         others = [distributed(str(n), d) for n, d in prior.items() if not isinstance(d, str)]
         return [*others, *_read(written)]
-    if isinstance(prior, Fit):
-        return [earlier(prior)]
+    if hasattr(prior, "_as_prior"):  # an earlier fit
+        return [prior._as_prior()]
     if callable(prior):
         return [Function(prior)]
     raise ParameterError(

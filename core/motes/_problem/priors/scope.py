@@ -6,6 +6,9 @@ import math
 
 import numpy as np
 
+from motes._builtins.algebra import as_condition, as_number, select
+from motes._builtins.distributions import DISTRIBUTIONS
+from motes._builtins.functions import CALLABLE, FUNCTIONS, REDUCTIONS
 from motes._language.syntax import (
     INDEX_NAMES,
     Call,
@@ -18,9 +21,6 @@ from motes._language.syntax import (
     require_arguments,
     wrong_arguments,
 )
-from motes._lower.algebra import as_condition, as_number, select
-from motes._lower.distributions import DISTRIBUTIONS
-from motes._lower.functions import CALLABLE, FUNCTIONS, REDUCTIONS
 from motes._problem.layout import MAX_CELLS, Cells, Layout, Role, Variable
 from motes._problem.priors.formula import Formula
 from motes.errors import suggest

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from motes._builtins.algebra import all_of, floor, lgamma, log, select, times_log
+from motes._builtins.distributions import DISTRIBUTIONS, POSITIVE, Distribution, Domain
 from motes._language.syntax import (
     Call,
     Index,
@@ -19,8 +21,6 @@ from motes._language.syntax import (
     require_arguments,
     wrong_arguments,
 )
-from motes._lower.algebra import all_of, floor, lgamma, log, select, times_log
-from motes._lower.distributions import DISTRIBUTIONS, POSITIVE, Distribution, Domain
 from motes._problem.layout import Cells, Role, Variable
 from motes._problem.priors.formula import primitive_draw
 from motes._problem.priors.part import Part, draw_within

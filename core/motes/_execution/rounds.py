@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from motes._execution.checkpoint import Checkpoint
-from motes._execution.progress import Progress
-from motes._execution.workers import Workers
+from motes._execution.execution import INTERRUPTED, Execution, Outcome, failure_notes
+from motes._execution.identity import saved_state
 from motes._problem import seeds
 from motes._problem.job import Job
 from motes._problem.target import Family, Target
@@ -27,10 +27,10 @@ class Round(Record):
 
 
 class Problem(Target):
-    def __init__(self, job: Job, number: int, workers: Workers, progress: Progress) -> None:
-        super().__init__(Family(job, (seeds.ROUND, number), None))
-        self.seed, self.progress = job.seed, progress.update
-        self._number, self._workers, self._n_items = number, workers, 0
+    def __init__(self, execution: Execution, number: int) -> None:
+        super().__init__(Family(execution.job, (seeds.ROUND, number), None))
+        self.seed, self.progress = execution.job.seed, execution.progress.update
+        self._number, self._workers, self._n_items = number, execution.workers, 0
 
     @property
     def n_failed(self) -> int:
@@ -53,14 +53,13 @@ def _call(job: Job, task: tuple[Any, Any, seeds.Key], n_threads: int | None) -> 
     return function(Target(family), item), family.n_failed
 
 
-def run_rounds(
-    job: Job, last: Round | None, workers: Workers, checkpoint: Checkpoint, progress: Progress
-) -> tuple[Draws | Maximum | Curve, int, bool]:
-    """What the method found, how many evaluations failed, and whether Ctrl-C cut it short."""
+def run_rounds(execution: Execution) -> Outcome:
+    job, checkpoint, began = execution.job, execution.checkpoint, time.monotonic()
+    last: Round | None = saved_state(checkpoint, job, {})
     method, interruption = job.method, None
     try:
         while last is None or not method.done(last.state):
-            problem = Problem(job, last.count if last else 0, workers, progress)
+            problem = Problem(execution, last.count if last else 0)
             if last is None:
                 last = Round(1, method.init(problem), problem.n_failed)
             else:
@@ -68,18 +67,20 @@ def run_rounds(
                 last = Round(last.count + 1, state, last.n_failed + problem.n_failed)
             checkpoint.offer(lambda: last)  # noqa: B023
     except KeyboardInterrupt as stop:
-        workers.stop()
+        execution.workers.stop()
         interruption = stop
         if last is None:
             raise
     finally:
         checkpoint.write(last)
     try:
-        found = method.result(Problem(job, last.count, workers, progress), last.state)
+        found = method.result(Problem(execution, last.count), last.state)
     except FitError:
         if interruption:
             raise interruption from None
         raise
     if not isinstance(found, Draws | Maximum | Curve):
         raise FitError(f"The result of '{method.name}' must be a Draws, a Maximum or a Curve.")
-    return found, last.n_failed, interruption is not None
+    notes = [*found.notes, *failure_notes(last.n_failed), *execution.workers.notes]
+    stopped = [f"{INTERRUPTED}, and this is what it had found by then."] if interruption else []
+    return Outcome(job, found, {}, notes, [*stopped, *found.warnings], time.monotonic() - began)

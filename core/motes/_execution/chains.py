@@ -14,9 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from motes._execution.checkpoint import Checkpoint
-from motes._execution.progress import Progress
-from motes._execution.workers import Workers
+from motes._execution.execution import Execution
 from motes._problem import seeds
 from motes._problem.job import Job
 from motes._problem.target import Family, Streams, Target
@@ -79,10 +77,9 @@ class Chain(Target):
         return self.iteration < self.n_warmup
 
 
-def run_chains(
-    plan: Plan, chains: list[History], workers: Workers, checkpoint: Checkpoint, progress: Progress
-) -> None:
+def run_chains(execution: Execution, plan: Plan, chains: list[History]) -> None:
     """Bring `chains` to the end of the plan. If that is cut short, they hold what was done."""
+    workers, checkpoint, progress = execution.workers, execution.checkpoint, execution.progress
     began = time.monotonic()
 
     def snapshot() -> list[History]:
@@ -122,12 +119,12 @@ def _stretch(
     else:
         family.resume(last.streams)
         state = copy.deepcopy(last.state)
-    places: list[Floats] = []
+    positions: list[Floats] = []
     facts = []
     totals: Any = None
-    while chain.iteration < plan.n_steps and (not places or time.monotonic() < deadline):
+    while chain.iteration < plan.n_steps and (not positions or time.monotonic() < deadline):
         point, failed = state.point, family.n_failed
-        places.append(np.array(point.x))
+        positions.append(np.array(point.x))
         fact = [point.log_prior + point.log_likelihood, point.log_likelihood]
         left = plan.n_warmup - chain.iteration
         count = left if 0 < left < plan.thin else plan.thin
@@ -140,7 +137,7 @@ def _stretch(
         fact.append((family.n_failed - failed) / count)
         facts.append(fact + (totals if count == 1 else list(totals / count)))
     position = Position(last.index, chain.iteration, state, family.streams(), names)
-    return position, np.hstack([places, np.array(facts, dtype=float)])
+    return position, np.hstack([positions, np.array(facts, dtype=float)])
 
 
 def _first_state(job: Job, chain: Chain) -> Any:

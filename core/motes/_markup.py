@@ -5,10 +5,17 @@ from __future__ import annotations
 import html
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from motes.protocols import Parameter
 
 if TYPE_CHECKING:
     import pandas as pd
+
+NO_MATHS = "tex2jax_ignore mathjax_ignore"  # or a notebook would typeset what is between dollars
+_MOST_UNFOLDED = 20
 
 
 class Markup(str):
@@ -64,3 +71,35 @@ def figure(value: float, column: str = "") -> str:
     if column.startswith("ess_") or 1e4 <= abs(value) < 1e7:
         return f"{value:.0f}"
     return f"{value:.3f}" if column == "r_hat" else f"{value:#.4g}".removesuffix(".")
+
+
+def model_html(model: Any) -> str:
+    kind = "continuous" if model.continuous else "discrete"
+    chance = "stochastic" if model.stochastic else "deterministic"
+    lists = {
+        "States": model.states,
+        "Outputs": getattr(model, "outputs", ()),
+        "Data": model.streams,
+    }
+    rows = [_parameter_row(one) for one in model.parameters.values()]
+    parameters = table(["parameter", "default", "kind", "range"], rows) if rows else ""
+    text = getattr(model, "text", None)
+    return tag(
+        "div",
+        tag("p", tag("strong", model.name), f": a {chance} model in {kind} time"),
+        bullets(f"{title}: {', '.join(names)}" for title, names in lists.items() if names),
+        folded(f"{len(rows)} parameters", parameters) if len(rows) > _MOST_UNFOLDED else parameters,
+        folded("Equations", tag("pre", text)) if text else "",
+        class_=NO_MATHS,
+    )
+
+
+def _parameter_row(parameter: Parameter) -> list[str]:
+    if parameter.default is None:
+        default = "required" if parameter.required else "computed"
+    else:
+        default = "array" if np.ndim(parameter.default) else f"{parameter.default:g}"
+    kind = f"{parameter.type} array of rank {parameter.rank}" if parameter.rank else parameter.type
+    bounded = math.isfinite(parameter.min) or math.isfinite(parameter.max)
+    span = f"{parameter.min:g} to {parameter.max:g}" if bounded else ""
+    return [parameter.name, default, kind, span]

@@ -1,4 +1,4 @@
-"""A fit by Markov chains, from its plan to its `Fit`, and on again from there."""
+"""A fit by Markov chains, from its plan to its draws, and on again from there."""
 
 from __future__ import annotations
 
@@ -8,22 +8,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from motes import _serialisation as serialisation
-from motes._execution.checkpoint import Checkpoint
-from motes._execution.progress import Progress
-from motes._execution.workers import Workers
-from motes._fitting.chains import History, Plan, run_chains, tables
-from motes._fitting.choice import configure, find_method
-from motes._fitting.outcome import about
+from motes._execution.chains import History, Plan, Position, run_chains, tables
+from motes._execution.execution import INTERRUPTED, Execution, Outcome, failure_notes
+from motes._execution.identity import saved_state
+from motes._execution.plugins import configure, find_method
 from motes._limits import require_memory
 from motes._problem.job import Job
 from motes._problem.space import Space
 from motes._problem.starts import Starts
-from motes._results.fit import Fit
 from motes._run.options import whole_number
 from motes.errors import FitError, ParameterError
-from motes.method import Record, Sampler
+from motes.method import Draws, Record, Sampler
+from motes.protocols import Floats
 
-INTERRUPTED = "The fit was interrupted"
 _MOST_CHAINS = 10_000
 
 
@@ -38,6 +35,13 @@ class Resume(Record):
     chose_particles: bool
 
 
+@dataclass(frozen=True, kw_only=True)
+class ChainDraws(Draws):
+    warmup: Floats
+    warmup_stats: Mapping[str, Floats]
+    resume: bytes | None
+
+
 def make_plan(sampler: Sampler, space: Space, counts: Mapping[str, Any]) -> Plan:
     given = {"n_chains": 4, "n_warmup": sampler.default_warmup(space), "n_draws": 1000, "thin": 1}
     given.update(counts)
@@ -47,20 +51,17 @@ def make_plan(sampler: Sampler, space: Space, counts: Mapping[str, Any]) -> Plan
     return plan
 
 
-def sample(
-    job: Job,
-    plan: Plan,
-    chains: list[History],
-    settings: dict[str, Any],
-    notes: list[str],
-    places: tuple[Workers, Checkpoint, Progress],
-) -> Fit:
-    space, began, doubts = job.space, time.monotonic(), []
+def sample(execution: Execution, plan: Plan, chains: list[History] | None = None) -> Outcome:
+    """Run `chains`, or else those of the checkpoint, or else new ones."""
+    job, space, began, doubts = execution.job, execution.job.space, time.monotonic(), []
+    fixed = {"n_chains": plan.n_chains, "n_warmup": plan.n_warmup, "thin": plan.thin}
+    chains = chains or saved_state(execution.checkpoint, job, fixed)
+    chains = chains or [History(Position(index)) for index in range(plan.n_chains)]
     n_rows = plan.n_chains * (plan.warmup_rows + plan.n_draws)
     hint = "Lower n_draws, and raise thin to run as many steps."
     require_memory(4 * n_rows * (len(space.layout.table) + 8), "The draws", hint)
     try:
-        run_chains(plan, chains, *places)
+        run_chains(execution, plan, chains)
     except KeyboardInterrupt:
         if not any(chain.rows for chain in chains):
             raise
@@ -70,8 +71,7 @@ def sample(
         doubts.append(f"{INTERRUPTED} {when}. Go on with fit.extend.")
     else:
         doubts += job.method.warnings([chain.position.state for chain in chains])
-    if n_failed := round(stats["failed"].sum() * plan.thin):
-        notes = [*notes, failure_note(n_failed)]
+    notes = failure_notes(round(stats["failed"].sum() * plan.thin))
     resume = Resume(
         replace(plan, n_draws=n_draws),
         chains,
@@ -79,29 +79,23 @@ def sample(
         job.starts.given,
         job.likelihood.chose_particles,
     )
+    settings = dict(vars(resume.plan))
     if n_draws and "n_particles" in stats and job.likelihood.chose_particles:
-        job, notes = _with_chosen_particles(job, stats["n_particles"][:, -1], notes)
-        settings = settings | {"chose_particles": True}
-    settings = settings | vars(resume.plan)
-    return Fit(
-        draws=space.values(draws),
+        least, most = (int(end(stats["n_particles"][:, -1])) for end in (min, max))
+        chosen = f"{least} to {most}" if least < most else str(most)
+        notes.append(f"The chains chose {chosen} particles, from the noise of the likelihood.")
+        job = replace(job, likelihood=job.likelihood.replace(n_particles=most))
+        settings["chose_particles"] = True
+    found = ChainDraws(
+        x=draws,
         stats=stats,
-        warmup=space.values(warmup),
+        markov=True,
+        warmup=warmup,
         warmup_stats=warmup_stats,
         resume=_stored(resume),
-        **about(job, settings, [*notes, *places[0].notes], doubts, time.monotonic() - began),
     )
-
-
-def failure_note(count: int) -> str:
-    return f"{count} proposals were rejected because the model failed or the data were impossible."
-
-
-def _with_chosen_particles(job: Job, counts: Any, notes: list[str]) -> tuple[Job, list[str]]:
-    least, most = int(counts.min()), int(counts.max())
-    chosen = f"{least} to {most}" if least < most else str(most)
-    note = f"The chains chose {chosen} particles, from the noise of the likelihood."
-    return replace(job, likelihood=job.likelihood.replace(n_particles=most)), [*notes, note]
+    notes += execution.workers.notes
+    return Outcome(job, found, settings, notes, doubts, time.monotonic() - began)
 
 
 def _stored(resume: Resume) -> bytes | None:
@@ -111,26 +105,20 @@ def _stored(resume: Resume) -> bytes | None:
         return None
 
 
-def resumed(fit: Fit, n_draws: int) -> tuple[Job, Plan, list[History]]:
-    """The job that made `fit`, with a plan for `n_draws` more."""
-    if not fit._resume:
-        raise FitError(
-            f"This {fit.method} fit cannot be extended: it holds no chains to go on from.",
-            hint="Fit again with a larger n_draws.",
-        )
-    plugin, space = find_method(fit.method), fit._space
-    resume: Resume = serialisation.from_bytes(
-        bytes(fit._resume), "sampler state", "The fit's last state"
-    )
+def resumed(
+    stored: bytes, method: str, likelihood: Any, space: Space, seed: int
+) -> tuple[Job, Plan, list[History]]:
+    """The job, plan and chains of the fit that kept this `Resume`."""
+    plugin = find_method(method)
+    resume: Resume = serialisation.from_bytes(stored, "sampler state", "The fit's last state")
     if not space.has_prior:
         raise FitError(
             "This fit's prior is Python code, which a file does not hold.",
             hint="Give it again: load_fit(path, prior=...).",
         )
-    starts, likelihood = Starts(space, ()), fit.likelihood
+    starts = Starts(space, ())
     starts.given = resume.starts
     if resume.chose_particles:
         likelihood = likelihood.replace(n_particles=None)
-    more = resume.plan.n_draws + whole_number("n_draws", n_draws, least=1)
-    job = Job(likelihood, space, starts, fit.seed, configure(plugin, resume.options))
-    return job, replace(resume.plan, n_draws=more), resume.chains
+    job = Job(likelihood, space, starts, seed, configure(plugin, resume.options))
+    return job, resume.plan, resume.chains
