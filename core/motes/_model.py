@@ -15,6 +15,7 @@ from motes._language.read import read_model
 from motes._language.source import read_text
 from motes._language.syntax import Call, refuse
 from motes._lower.kernels import running
+from motes._markup import model_html
 from motes._plugins import choose_backend
 from motes._run.compiled import CompiledEnsemble
 from motes._run.compiler import Compiler, parameter_shapes
@@ -185,8 +186,6 @@ class Model(AnyModel):
         return f"<motes.Model {self.name}: {kind}, in {time} time{listed}>"
 
     def _repr_html_(self) -> str:
-        from motes._pictures.notebook import model_html
-
         return model_html(self)
 
 
