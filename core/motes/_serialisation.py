@@ -143,6 +143,7 @@ def _unflatten(node: Any, arrays: Mapping[str, Any], what: str) -> Any:
     fields = dataclasses.fields(kind) if kind else ()
     # A field that was added later takes its default.
     values = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+    values |= {f.name: f.default_factory() for f in fields if callable(f.default_factory)}
     values |= {name: _unflatten(item, arrays, what) for name, item in stored.items()}
     if kind is None or values.keys() != {field.name for field in fields}:
         raise DataError(

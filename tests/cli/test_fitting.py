@@ -33,6 +33,12 @@ def test_fit_prints_a_summary_of_the_posterior_and_saves_it(cli):
     assert float(saved.mean()) == pytest.approx(float(row["mean"]))
 
 
+def test_fit_runs_to_an_effective_sample_size(cli):
+    fit = f"{FIT} --prior 'rate ~ Exponential(0.1)' --method metropolis --min-ess 300"
+    assert 300 <= float(cli(fit).rows[0]["ess_bulk"]) < 450
+    assert "min_ess=300 was not reached" in cli(f"{fit} --max-draws 20").err
+
+
 def test_an_estimate_forecasts_scenarios_at_the_spacing_of_dated_data(cli):
     Path("y.csv").write_text(
         "date,site,y\n2021-03-07,a,10\n2021-03-14,a,20\n2021-03-07,b,60\n2021-03-14,b,100\n"

@@ -62,6 +62,12 @@ class FitOptions:
     n_draws: Annotated[int | None, _count("draws", "Draws to keep from each chain.")] = None
     n_chains: Annotated[int | None, _count("chains", "Chains to run.")] = None
     n_warmup: Annotated[int | None, _count("warmup", "Steps of warm-up.")] = None
+    min_ess: Annotated[
+        int | None, option(metavar="N", help="Sample until every parameter has this ESS.")
+    ] = None
+    max_draws: Annotated[
+        int | None, option(metavar="N", help="The limit for each chain: 100 times --min-ess.")
+    ] = None
     n_workers: Annotated[int | None, _count("workers", "By default, one for each core.")] = None
     options: Annotated[
         list[str] | None, pairs("--option", help="An option of the method, such as thin=5.")
@@ -97,6 +103,8 @@ class FitOptions:
             n_draws=self.n_draws,
             n_chains=self.n_chains,
             n_warmup=self.n_warmup,
+            min_ess=self.min_ess,
+            max_draws=self.max_draws,
             n_workers=self.n_workers,
             checkpoint=self.checkpoint,
         )

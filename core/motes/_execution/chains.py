@@ -9,12 +9,14 @@ import contextlib
 import copy
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from motes._execution.execution import Execution
+from motes._execution.rounds import Problem
 from motes._problem import seeds
 from motes._problem.job import Job
 from motes._problem.target import Family, Streams, Target
@@ -68,8 +70,9 @@ class History(Record):
 
 
 class Chain(Target):
-    def __init__(self, family: Family, n_warmup: int, iteration: int) -> None:
+    def __init__(self, family: Family, n_warmup: int, iteration: int, explored: Any) -> None:
         super().__init__(family)
+        self.explored = explored
         self.index, self.n_warmup, self.iteration = family.chain, n_warmup, iteration
 
     @property
@@ -77,17 +80,24 @@ class Chain(Target):
         return self.iteration < self.n_warmup
 
 
-def run_chains(execution: Execution, plan: Plan, chains: list[History]) -> None:
-    """Bring `chains` to the end of the plan. If that is cut short, they hold what was done."""
-    workers, checkpoint, progress = execution.workers, execution.checkpoint, execution.progress
-    began = time.monotonic()
+def run_chains(
+    execution: Execution, plan: Plan, chains: list[History], report: Callable[[float], None]
+) -> None:
+    """Bring `chains` to the end of the plan. If that is cut short, they hold what was done.
+
+    `report` is told the mean number of steps that they have taken.
+    """
+    workers, checkpoint, explored = execution.workers, execution.checkpoint, None
+    if any(chain.position.streams is None for chain in chains):
+        explored = execution.job.method.explore(Problem(execution, 0))
 
     def snapshot() -> list[History]:
         return [History(chain.position, [chain.table()] if chain.rows else []) for chain in chains]
 
     def task(chain: History) -> tuple[int, Any]:
-        seconds = np.clip((time.monotonic() - began) / 5, _SHORTEST_STRETCH, _LONGEST_STRETCH)
-        return chain.position.index, (plan, chain.position, float(seconds))
+        seconds = np.clip(execution.seconds / 5, _SHORTEST_STRETCH, _LONGEST_STRETCH)
+        shared = explored if chain.position.streams is None else None
+        return chain.position.index, (plan, chain.position, float(seconds), shared)
 
     waiting = deque(task(chain) for chain in chains if chain.position.iteration < plan.n_steps)
     try:
@@ -98,20 +108,19 @@ def run_chains(execution: Execution, plan: Plan, chains: list[History]) -> None:
                 if position.iteration < plan.n_steps:
                     waiting.append(task(chains[index]))
                 done = [min(chain.position.iteration, plan.n_steps) for chain in chains]
-                phase = "warming up" if min(done) < plan.n_warmup else "sampling"
-                progress.update(sum(done), plan.n_steps * len(chains), f"({phase})")
+                report(sum(done) / len(done))
                 checkpoint.offer(snapshot)
     finally:
         checkpoint.write(snapshot())
 
 
 def _stretch(
-    job: Job, task: tuple[Plan, Position, float], n_threads: int | None
+    job: Job, task: tuple[Plan, Position, float, Any], n_threads: int | None
 ) -> tuple[Position, Floats]:
     """A row holds the point that a step left from, so the first is the start itself."""
-    plan, last, seconds = task
+    plan, last, seconds, explored = task
     family = Family(job, (seeds.CHAIN,), n_threads, chain=last.index)
-    chain = Chain(family, plan.n_warmup, last.iteration)
+    chain = Chain(family, plan.n_warmup, last.iteration, explored)
     deadline = time.monotonic() + seconds
     step, names = job.method.step, last.stats
     if last.streams is None:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from motes._execution.checkpoint import Checkpoint
@@ -22,6 +23,11 @@ class Execution:
     workers: Workers
     checkpoint: Checkpoint
     progress: Progress
+    began: float = field(default_factory=time.monotonic)
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self.began
 
 
 @contextlib.contextmanager

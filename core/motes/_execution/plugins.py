@@ -57,10 +57,14 @@ def configure(plugin: Plugin, options: Mapping[str, Any]) -> Sampler | Method:
     known = list(plugin.model_fields)
     for name in (name for name in options if name not in known):
         listed = f"Its options are: {', '.join(known)}." if known else "It has no options."
-        counts = ["n_draws", "n_chains", "n_warmup", "thin"] * issubclass(plugin, Sampler)
+        counts = ["n_draws", "n_chains", "n_warmup", "thin", "min_ess"] * issubclass(
+            plugin, Sampler
+        )
         hint = suggest(name, [*known, *counts, *_FIT_OPTIONS], listed)
         if name == "n_particles":
             hint = "Give it to motes.likelihood."
+        if name == "min_ess":
+            hint = "min_ess is for methods that run Markov chains, such as nuts and pmcmc."
         raise ParameterError(f"{plugin.name} has no option '{name}'.", hint=hint)
     try:
         return plugin(**options)

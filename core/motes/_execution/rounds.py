@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -54,7 +53,7 @@ def _call(job: Job, task: tuple[Any, Any, seeds.Key], n_threads: int | None) -> 
 
 
 def run_rounds(execution: Execution) -> Outcome:
-    job, checkpoint, began = execution.job, execution.checkpoint, time.monotonic()
+    job, checkpoint = execution.job, execution.checkpoint
     last: Round | None = saved_state(checkpoint, job, {})
     method, interruption = job.method, None
     try:
@@ -83,4 +82,4 @@ def run_rounds(execution: Execution) -> Outcome:
         raise FitError(f"The result of '{method.name}' must be a Draws, a Maximum or a Curve.")
     notes = [*found.notes, *failure_notes(last.n_failed), *execution.workers.notes]
     stopped = [f"{INTERRUPTED}, and this is what it had found by then."] if interruption else []
-    return Outcome(job, found, {}, notes, [*stopped, *found.warnings], time.monotonic() - began)
+    return Outcome(job, found, {}, notes, [*stopped, *found.warnings], execution.seconds)

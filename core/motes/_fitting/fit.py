@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from motes._execution.checkpoint import Checkpoint
+from motes._execution.convergence import read_goal
 from motes._execution.execution import executing
-from motes._execution.plugins import configure, find_method
+from motes._execution.plugins import configure, find_method, methods
 from motes._execution.progress import Progress
 from motes._execution.rounds import run_rounds
 from motes._execution.sampling import make_plan, sample
@@ -26,6 +27,8 @@ from motes._run.options import choose_seed
 from motes._serialisation import describe
 from motes.errors import ParameterError
 from motes.method import Method, Sampler
+
+_GOAL = ("min_ess", "max_draws")
 
 
 def fit(
@@ -43,6 +46,8 @@ def fit(
     n_chains: int | None = None,
     n_warmup: int | None = None,
     thin: int | None = None,
+    min_ess: int | None = None,
+    max_draws: int | None = None,
     seed: int | np.random.Generator | None = None,
     executor: Any = None,
     n_workers: int | None = None,
@@ -50,7 +55,7 @@ def fit(
     progress: bool = True,
     **options: Any,
 ) -> Any:
-    """Fit a model's parameters. This gives a `Fit`, an `Estimate` or a `Profile`, by the method.
+    """Fit a model's parameters to data: by MCMC if there is a prior, or else maximum likelihood.
 
     Args:
         likelihood: From `motes.likelihood`.
@@ -64,16 +69,38 @@ def fit(
         per_group: The parameters of which each group of the data has its own.
         transform: A function from the fitted and fixed values to the model's parameters.
         method: One of `motes.methods()`, or "auto" to pick by what the likelihood offers.
-        n_draws: Draws kept from each chain: 1,000 by default.
+        n_draws: Draws kept from each chain: 1,000 by default. With `min_ess`, the fewest.
         n_chains: 4 by default.
         n_warmup: Steps in which each chain tunes itself. The method sets the default.
         thin: Steps taken for each draw that is kept.
+        min_ess: Sample until every parameter has this bulk effective sample size, and an R-hat of
+            at most 1.05. 400 is enough for most purposes.
+        max_draws: With `min_ess`, the draws from each chain at which to stop with a warning:
+            by default, 100 times `min_ess`.
         seed: It settles every random number of the fit. The result records it.
         executor: A `concurrent.futures.Executor` or a Dask `Client` to do the work.
         n_workers: Without an executor, the most local processes: one for each core by default.
         checkpoint: A file to keep up to date, and to go on from if it exists.
         progress: Whether to report on standard error.
-        options: The method's own.
+        options: The method's own, such as `target_accept` for "nuts".
+
+    Returns:
+        A `Fit` from a Bayesian method, an `Estimate` from a search for the maximum, or a `Profile`.
+        Each has `summary()`, `plot()` and `warnings`.
+
+    Example:
+        >>> import motes
+        >>> model = motes.parse('''
+        ... initial(x) <- 10
+        ... update(x) <- x * growth
+        ... growth <- parameter()
+        ... cases <- data()
+        ... cases ~ Poisson(x)
+        ... ''')
+        >>> likelihood = motes.likelihood(model, {"time": [1, 2, 3], "cases": [12, 15, 17]})
+        >>> fit = motes.fit(likelihood, prior="growth ~ Uniform(1, 2)", min_ess=200, seed=1)
+        >>> print(fit.summary().loc["growth", "mean"].round(1))
+        1.2
     """
     if not all(hasattr(likelihood, name) for name in ("exact", "model", "replace")):
         raise ParameterError(
@@ -84,15 +111,25 @@ def fit(
     starts = read_starts(start, likelihood.groups or ())
     shaping = {"fixed": fixed, "bounds": bounds, "scales": scales, "per_group": per_group}
     space = make_space(likelihood, prior=prior, starts=starts, transform=transform, **shaping)
-    notes = []
+    notes, store = [], Checkpoint(checkpoint)
     if plugin is None:
         plugin, reason = choice.pick(likelihood, space)
+        # An earlier version may have picked otherwise, and its checkpoint must still resume.
+        for name in (
+            name for name in methods() if name != plugin.name and store.has("method", name)
+        ):
+            plugin, reason = find_method(name), f"Picked {name}, as the checkpoint did."
         notes.append(reason)
     choice.require_able(plugin, likelihood, space)
     asked = {"n_draws": n_draws, "n_chains": n_chains, "n_warmup": n_warmup, "thin": thin}
+    asked |= {"min_ess": min_ess, "max_draws": max_draws}
     counts = {name: count for name, count in asked.items() if count is not None}
-    chosen = configure(plugin, options if issubclass(plugin, Sampler) else options | counts)
-    store = Checkpoint(checkpoint)
+    # motes does the counting for a sampler, unless it has an option of the same name.
+    for name in list(counts):
+        if issubclass(plugin, Method) or (name in _GOAL and name in plugin.model_fields):
+            options[name] = counts.pop(name)
+    goal = read_goal(*(counts.pop(name, None) for name in _GOAL))
+    chosen = configure(plugin, options)
     seed = choose_seed(store.seed if seed is None else seed)
     job = Job(likelihood, space, Starts(space, starts), seed, chosen)
     settings = {
@@ -105,7 +142,7 @@ def fit(
         bar.say(note)
     with executing(job, executor, n_workers, store, bar) as execution:
         if isinstance(chosen, Sampler):
-            outcome = sample(execution, make_plan(chosen, space, counts))
+            outcome = sample(execution, make_plan(chosen, space, counts, goal), goal)
         else:
             outcome = run_rounds(execution)
     result = make_result(outcome, settings, notes)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Protocol
 
 from motes._markup import NO_MATHS, bullets, figure, folded, summary_table, tag
-from motes._markup import model_html as model_html
 
 if TYPE_CHECKING:
     import pandas as pd

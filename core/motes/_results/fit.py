@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from motes._execution.checkpoint import Checkpoint
+from motes._execution.convergence import read_goal
 from motes._execution.execution import executing
 from motes._execution.progress import Progress
 from motes._execution.sampling import ChainDraws, resumed, sample
@@ -101,13 +102,31 @@ class Fit(Predictive):
 
     def extend(
         self,
-        n_draws: int,
+        n_draws: int | None = None,
         *,
+        min_ess: int | None = None,
+        max_draws: int | None = None,
         executor: Any = None,
         n_workers: int | None = None,
         progress: bool = True,
     ) -> Fit:
-        """A new fit, in which each chain has gone on for `n_draws` more draws."""
+        """Let each chain go on from where it stopped, with no new warm-up.
+
+        Args:
+            n_draws: How many more draws to take from each chain.
+            min_ess: Go on until every parameter has this bulk ESS and a good R-hat, as in `fit`.
+            max_draws: With `min_ess`, the most draws of each chain, the old ones included.
+            executor: A `concurrent.futures.Executor` or a Dask `Client` to do the work.
+            n_workers: Without an executor, the most local processes.
+            progress: Whether to report on standard error.
+
+        Returns:
+            A new `Fit`, the same as one that had asked for all of the draws at first.
+
+        Example:
+            >>> fit.extend(50).posterior.sizes["draw"] - fit.posterior.sizes["draw"]
+            50
+        """
         if not self._resume:
             raise FitError(
                 f"This {self.method} fit cannot be extended: it holds no chains to go on from.",
@@ -115,10 +134,14 @@ class Fit(Predictive):
             )
         stored = bytes(self._resume)
         job, plan, chains = resumed(stored, self.method, self.likelihood, self._space, self.seed)
-        plan.n_draws += whole_number("n_draws", n_draws, least=1)
+        goal = read_goal(min_ess, max_draws)
+        if goal and n_draws is None:
+            plan.n_draws = max(plan.n_draws, goal.first_check(plan.n_chains))
+        else:
+            plan.n_draws += whole_number("n_draws", n_draws, least=1)
         bar = Progress(self.method, shown=progress)
         with executing(job, executor, n_workers, Checkpoint(None), bar) as execution:
-            outcome = sample(execution, plan, chains)
+            outcome = sample(execution, plan, goal, chains)
         notes = [note for note in self.notes if note.startswith("Picked")]
         assert isinstance(outcome.found, Draws)
         longer = fit_of(outcome.found, about(outcome, self.settings, notes))

@@ -48,6 +48,13 @@ class Sampler(_Plugin):
         """The steps of warm-up, where the user does not say."""
         return 1000
 
+    def explore(self, problem: Problem) -> Any:
+        """What all chains share, such as the posterior's modes, found once before any begins.
+
+        It reaches `start` and `init` as `chain.explored`.
+        """
+        return None
+
     def start(self, chain: Chain) -> Point:
         """A point of finite density for `init`. This is not called if the user gave a start."""
         return chain.start(chain.index)
@@ -62,6 +69,10 @@ class Sampler(_Plugin):
 
         Each step gives the same statistics. Diagnostics read `acceptance_rate` and `diverging`.
         """
+
+    def notes(self, states: Sequence[Any]) -> Sequence[str]:
+        """Plain facts that the chains' last states show."""
+        return ()
 
     def warnings(self, states: Sequence[Any]) -> Sequence[str]:
         """Reasons for doubt that the chains' last states show, each with what to change."""

@@ -173,6 +173,10 @@ class Chain(Target, Protocol):
     @property
     def warming_up(self) -> bool: ...
 
+    @property
+    def explored(self) -> Any:
+        """In `start` and `init`, what the sampler's `explore` gave. Leave it unchanged."""
+
 
 class Problem(Target, Protocol):
     """The target of a whole run. Its random streams start afresh in each round."""
