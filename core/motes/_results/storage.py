@@ -1,105 +1,24 @@
-"""Saving a result, and loading it with no code from the file. docs/results.md gives the format."""
+"""Loading a saved result, with no code from the file."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-import motes
 from motes._data.data import Data, Series
+from motes._likelihood.likelihood import likelihood as make_likelihood
+from motes._model import parse
 from motes._problem.space import restore_space
 from motes._results import netcdf
 from motes._results.estimate import Estimate
 from motes._results.fit import Fit
 from motes._results.profile import Profile
-from motes._results.result import Result
+from motes._results.saving import ABOUT, OPTIONS
 from motes.errors import DataError, ParameterError
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-_KINDS: dict[str, Any] = {"fit": Fit, "estimate": Estimate, "profile": Profile}
-_ABOUT = ("method", "seed", "settings", "notes", "seconds")
-# The backend and the threads belong to a machine, so they are chosen anew.
-_OPTIONS = (
-    *("t0", "dt", "seed", "chain", "deterministic", "fit_steps"),
-    *("rtol", "atol", "max_steps", "resample_below", "n_particles"),
-)
-
-
-def save(result: Result, path: str | os.PathLike[str]) -> None:
-    kind = next(name for name, one in _KINDS.items() if isinstance(result, one))
-    findings, groups = _findings(result)
-    likelihood, model = result.likelihood, result.likelihood.model
-    options = {**_attributes(likelihood, "n_particles resample_below"), **likelihood.options}
-    if likelihood.chose_particles:
-        options["n_particles"] = None
-    record = {
-        "kind": kind,
-        **{name: getattr(result, name) for name in (*_ABOUT, "backend", "versions")},
-        "warnings": result._warnings,
-        "per_group": sorted(result._per_group),
-        "findings": findings,
-        "model": {
-            "name": model.name,
-            "text": getattr(model, "text", None),
-            "includes": dict(getattr(model, "includes", {})),
-            "states": model.states,
-        },
-        "likelihood": {name: options[name] for name in _OPTIONS if name in options},
-        "compare": likelihood.compare is not None,
-        "data": {
-            "groups": likelihood.data.groups,
-            "dated": likelihood.data.dated,
-            "series": [_attributes(one, "times values axes") for one in likelihood.data.series],
-        },
-        "space": _octets(result._space.recipe()),
-    }
-    netcdf.write(Path(path), record, {**groups, "observed_data": likelihood.data.to_xarray()})
-
-
-def _findings(result: Any) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
-    """What only this kind of result holds, and the datasets in which other programs find it."""
-    if isinstance(result, Fit):
-        evidence = result.log_evidence, result.log_evidence_se
-        return {
-            **_attributes(result, "_draws _stats _warmup _warmup_stats _markov _prior"),
-            "evidence": None if evidence[0] is None else evidence,
-            "resume": _octets(result._resume),
-        }, {
-            **_attributes(result, "posterior sample_stats"),
-            "warmup_posterior": result.warmup,
-            "warmup_sample_stats": result.warmup_stats,
-            "prior": result._labelled(result._prior, "chain", "draw"),
-        }
-    if isinstance(result, Estimate):
-        searches = "_starts _start_stats _trace _trace_stats"
-        estimate = {name: np.asarray(value) for name, value in result.estimate.items()}
-        return {
-            **_attributes(result, f"log_likelihood standard_error {searches}"),
-            "estimate": estimate,
-        }, {
-            **_attributes(result, "starts start_stats trace trace_stats"),
-            "estimate": result._labelled(estimate),
-        }
-    return {
-        **_attributes(result, "name estimate interval level drop _others"),
-        **{f"{name}s": values for name, values in result._points.items()},
-        "grid": result._curve["value"],
-        "smooth": result._curve["log_likelihood"],
-    }, _attributes(result, "points others curve")
-
-
-def _attributes(holder: object, names: str) -> dict[str, Any]:
-    return {name.lstrip("_"): getattr(holder, name) for name in names.split()}
-
-
-def _octets(content: bytes | None) -> Any:
-    return None if content is None else np.frombuffer(content, np.uint8)
+_KINDS: dict[str, Any] = {kind._kind: kind for kind in (Fit, Estimate, Profile)}
 
 
 def load_fit(
@@ -123,12 +42,12 @@ def load_fit(
     try:
         if record["compare"] != (compare is not None):
             raise _mismatch(source, "a compare function", "compare", used=record["compare"])
-        likelihood = motes.likelihood(
+        likelihood = make_likelihood(
             _model(source, record["model"], model, allow_native),
             _data(source, record["data"]),
             backend=backend,
             compare=compare,
-            **{name: value for name, value in record["likelihood"].items() if name in _OPTIONS},
+            **{name: value for name, value in record["likelihood"].items() if name in OPTIONS},
         )
         findings = dict(record["findings"])
         prior_draws = findings.pop("prior", None)
@@ -136,7 +55,7 @@ def load_fit(
             findings["resume"] = findings["resume"].tobytes()
         result = _KINDS[record["kind"]](
             **findings,
-            **{name: record[name] for name in (*_ABOUT, "warnings", "per_group")},
+            **{name: record[name] for name in (*ABOUT, "warnings", "per_group")},
             likelihood=likelihood,
             space=restore_space(record["space"].tobytes(), prior=prior, transform=transform),
         )
@@ -164,7 +83,7 @@ def _model(source: Path, stored: Mapping[str, Any], given: Any, allow_native: bo
             "could do anything on this computer.",
             hint="If you trust where the file came from, load it with allow_native=True.",
         )
-    return motes.parse(
+    return parse(
         stored["text"], name=stored["name"], includes=stored["includes"], allow_native=allow_native
     )
 
