@@ -1,49 +1,16 @@
-"""Finding a method, giving it its options, and checking that it can serve."""
+"""Picking a method, and checking that it can serve."""
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Mapping
 from typing import Any
 
-import pydantic
-
-from motes._plugins import registry
+from motes._execution.plugins import Plugin, methods
 from motes._problem.space import Space
-from motes.errors import BackendError, FitError, ParameterError, suggest
-from motes.method import Method, Sampler
-
-Plugin = type[Sampler] | type[Method]
+from motes.errors import FitError
+from motes.method import Sampler
 
 # "auto" takes the first of these that can serve.
 _PREFERRED = ("nuts", "metropolis", "pmcmc", "optimise", "if2")
-_FIT_OPTIONS = ("prior", "fixed", "start", "bounds", "scales", "per_group", "transform", "seed")
-
-
-def methods() -> dict[str, Plugin]:
-    """Every inference method that is installed, by name. A method's fields are its options."""
-    return dict(registry().provided("motes_methods", (_PluginClass,)))
-
-
-class _IsPlugin(type):
-    def __instancecheck__(cls, item: Any) -> bool:
-        subclass = isinstance(item, type) and issubclass(item, Sampler | Method)
-        return subclass and not inspect.isabstract(item) and hasattr(item, "name")
-
-
-_PluginClass = _IsPlugin("named, complete subclass of Sampler or Method", (), {})
-
-
-def find_method(method: Any) -> Plugin:
-    if isinstance(method, _PluginClass):
-        return method
-    known = methods()
-    if isinstance(method, str) and method in known:
-        return known[method]
-    if isinstance(method, str) and method in registry().broken:
-        raise BackendError(f"The plugin '{method}' is broken: {registry().broken[method]}")
-    listed = f"The methods are: auto, {', '.join(known)}."
-    raise FitError(f"There is no method {method!r}.", hint=suggest(method, known, listed))
 
 
 def pick(likelihood: Any, space: Space) -> tuple[Plugin, str]:
@@ -103,21 +70,3 @@ def _lack(need: str, likelihood: Any, space: Space) -> str | None:
     if need == "gradient" and space.scales.integer.any():
         return f"a gradient, and '{space.labels[space.scales.integer.argmax()]}' is a whole number"
     return None
-
-
-def configure(plugin: Plugin, options: Mapping[str, Any]) -> Sampler | Method:
-    known = list(plugin.model_fields)
-    for name in (name for name in options if name not in known):
-        listed = f"Its options are: {', '.join(known)}." if known else "It has no options."
-        counts = ["n_draws", "n_chains", "n_warmup", "thin"] * issubclass(plugin, Sampler)
-        hint = suggest(name, [*known, *counts, *_FIT_OPTIONS], listed)
-        if name == "n_particles":
-            hint = "Give it to motes.likelihood."
-        raise ParameterError(f"{plugin.name} has no option '{name}'.", hint=hint)
-    try:
-        return plugin(**options)
-    except pydantic.ValidationError as fault:
-        first = fault.errors()[0]
-        which = f"The option '{first['loc'][0]}'" if first["loc"] else "An option"
-        problem = "is missing" if first["type"] == "missing" else f"is not valid: {first['msg']}"
-        raise ParameterError(f"{which} of {plugin.name} {problem}.") from None
