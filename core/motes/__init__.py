@@ -27,9 +27,9 @@ if TYPE_CHECKING:
     from motes._model import Model, load, parse
     from motes._pictures.plot import plot
     from motes._plugins import backends, hookimpl, register
+    from motes._prediction.prior import prior_predictive
     from motes._results.estimate import Estimate
     from motes._results.fit import Fit
-    from motes._results.predictive import prior_predictive
     from motes._results.profile import Profile
     from motes._results.storage import load_fit
     from motes._simulation.parts import Parts
@@ -64,7 +64,7 @@ _HOMES = {
     "methods": "_fitting.choice",
     "parse": "_model",
     "plot": "_pictures.plot",
-    "prior_predictive": "_results.predictive",
+    "prior_predictive": "_prediction.prior",
     "read_data": "_data.read",
     "register": "_plugins",
     "simulate": "_simulation.simulate",
