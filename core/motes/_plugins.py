@@ -108,19 +108,36 @@ def backends() -> dict[str, Backend]:
     return dict(registry().provided("motes_backends", (Backend,)))
 
 
+def why_unavailable(backend: Backend) -> str | None:
+    try:
+        return backend.why_unavailable()
+    except Exception as fault:  # one plugin's fault must not hide the others
+        return f"{type(fault).__name__}: {fault}"
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    warnings.warn(message, MotesWarning, stacklevel=2)
+
+
 def choose_backend(name: str) -> Backend:
     known = backends()
     if name == "auto":
+        passed_over = ""
         for backend in sorted(known.values(), key=lambda b: -b.priority):
-            if backend.why_unavailable() is None:
-                return backend
-        raise BackendError("No backend is available.", hint="Run `motes plugins` to see why.")
+            if reason := why_unavailable(backend):
+                passed_over += f"\n  {backend.name}: {reason}"
+                continue
+            if passed_over and backend.name == "numpy":
+                _warn_once(f"Running on the slow NumPy backend, as no other works:{passed_over}")
+            return backend
+        raise BackendError(f"No backend works here:{passed_over}")
     if name not in known:
         if name in registry().broken:
             raise BackendError(f"The plugin '{name}' is broken: {registry().broken[name]}")
         listed = f"The backends are: auto, {', '.join(known)}."
         raise BackendError(f"There is no backend '{name}'.", hint=suggest(name, known, listed))
-    if reason := known[name].why_unavailable():
+    if reason := why_unavailable(known[name]):
         raise BackendError(
             f"The backend '{name}' cannot run here: {reason}",
             hint='backend="auto" takes the fastest one that can.',
