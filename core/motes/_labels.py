@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -49,21 +49,45 @@ def labelled(
     return xr.Dataset(variables, coords)
 
 
-def cell_label(name: str, cell: Sequence[int], groups: Sequence[str] = ()) -> str:
-    """A cell as a model writes it, counting from 1. With `groups`, the first index names one."""
+def cell_label(
+    name: str,
+    cell: Sequence[int],
+    groups: Sequence[str] = (),
+    labels: Sequence[Sequence[Any] | None] = (),
+) -> str:
+    """A cell as a model writes it, counting from 1, but by the `labels` of axes that have them.
+
+    With `groups`, the first index names one, and `labels` are for the rest.
+    """
     indices = [str(index + 1) for index in cell]
     if groups:
         indices[0] = groups[cell[0]]
+    for at, own in enumerate(labels, bool(groups)):
+        if own is not None and at < len(cell) and cell[at] < len(own):
+            label = str(own[cell[at]])
+            indices[at] = f"'{label}'" if label.isdecimal() else label  # not to pass for an index
     return f"{name}[{', '.join(indices)}]" if indices else name
 
 
 def cells(
-    arrays: Arrays, lead: int, *, groups: Sequence[str] = (), per_group: Collection[str] = ()
+    arrays: Arrays,
+    lead: int,
+    *,
+    groups: Sequence[str] = (),
+    per_group: Collection[str] = (),
+    labels: Callable[[str], Sequence[Sequence[Any] | None]] = lambda name: (),
 ) -> Iterator[tuple[str, NDArray[Any]]]:
     """The label and values of each cell of each array, whose first `lead` axes are kept."""
     for name, array in arrays.items():
+        own = groups if name in per_group else (), labels(name)
         for cell in np.ndindex(array.shape[lead:]):
-            yield cell_label(name, cell, groups if name in per_group else ()), array[(..., *cell)]
+            yield cell_label(name, cell, *own), array[(..., *cell)]
+
+
+def own_labels(variable: xr.DataArray, shared: Collection[Any]) -> list[list[Any] | None]:
+    """The labels along each axis of a result's variable, other than the `shared` axes."""
+    own = (dim for dim in variable.dims if dim not in shared)
+    return [variable[dim].values.tolist() if dim in variable.coords else None for dim in own]
 
 
 def chosen(labels: Sequence[tuple[str, str]], wanted: Sequence[str] | None) -> list[int]:

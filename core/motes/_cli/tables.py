@@ -93,10 +93,10 @@ def _labels(run: xr.Dataset, axes: Sequence[str]) -> Iterator[tuple[Any, ...]]:
 
 
 def _cells(run: xr.Dataset, axes: Sequence[str]) -> dict[str, Any]:
-    from motes._labels import cells
+    from motes._labels import cells, own_labels
 
     arrays = {str(name): variable.transpose(*axes, ...).values for name, variable in run.items()}
-    return dict(cells(arrays, len(axes)))
+    return dict(cells(arrays, len(axes), labels=lambda name: own_labels(run[name], axes)))
 
 
 def _paths(run: xr.Dataset) -> tuple[list[str], Iterator[Sequence[Any]]]:

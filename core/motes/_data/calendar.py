@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import math
 import numbers
@@ -35,6 +36,19 @@ def is_date(value: Any) -> bool:
     return False
 
 
+def is_real_date(value: Any) -> bool:
+    """Whether a value, or any cell of an array, can be read as a date. Other text is not one."""
+    if isinstance(value, str):
+        with contextlib.suppress(ValueError):
+            return is_date(value) and not math.isnan(days_since_1970(value))
+        return False
+    if isinstance(value, list | tuple):
+        return any(is_real_date(cell) for cell in value if type(cell) not in (float, int))
+    if hasattr(value, "__array__") and (array := np.asarray(value)).dtype.kind in "OU":
+        return is_real_date(array.ravel().tolist())
+    return is_date(value)
+
+
 def days_since_1970(date: Any) -> float:
     """A date by its own clock, whatever its time zone. NaN stands for a missing date."""
     if isinstance(date, str):
@@ -51,6 +65,27 @@ def days_since_1970(date: Any) -> float:
 def dates_from_days(days: ArrayLike) -> NDArray[np.datetime64]:
     ticks = np.round(np.asarray(days, dtype=float) * _TICKS).astype(np.int64)
     return np.asarray(ticks.astype("datetime64[ms]"), dtype="datetime64[us]")
+
+
+def month_of(days: ArrayLike) -> NDArray[np.int64]:
+    """Months since January 1970."""
+    return dates_from_days(days).astype("datetime64[M]").astype(np.int64)
+
+
+def month_start(months: ArrayLike) -> NDArray[np.float64]:
+    return np.asarray(months).astype("datetime64[M]").astype("datetime64[D]").astype(float)
+
+
+def is_month_end(days: Any) -> NDArray[np.bool_]:
+    return np.asarray(month_of(days + 1) > month_of(days))
+
+
+def add_months(days: Any, count: Any) -> NDArray[np.float64]:
+    """The same day of another month. The last day of a month goes to the last day."""
+    month = month_of(days)
+    last = month_start(month + count + 1) - 1 + days % 1
+    same = month_start(month + count) + days - month_start(month)
+    return np.where(is_month_end(days), last, np.minimum(same, last))
 
 
 def show_time(time: float, dated: bool) -> str:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from motes._data.calendar import show_time
+from motes._data.coords import Coords, GivenAxis
 from motes.errors import DataError, suggest
 
 if TYPE_CHECKING:
@@ -37,6 +38,10 @@ class Series:
     axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     # Columns that hold no observations, each with the error for a model that asks for it.
     unread: Mapping[str, DataError] = field(default_factory=dict)
+    # By stream, the name and any labels of each axis that it had in an xarray dataset.
+    labels: Mapping[str, Sequence[GivenAxis]] = field(default_factory=dict)
+    # The `axes` whose order is not known, each with the error unless `coords` then gives one.
+    unordered: Mapping[str, DataError] = field(default_factory=dict)
 
     def where(self, row: int, stream: str | None = None, cell: Sequence[int] | None = None) -> str:
         """Words for the place in the user's table of `times[row]`, or of one of its values."""
@@ -62,6 +67,7 @@ class Data:
     series: tuple[Series, ...]
     groups: tuple[str, ...] | None = None
     dated: bool = False
+    coords: Coords = field(default_factory=Coords)  # once matched to a model's
 
     def select(self, group: object) -> Data:
         """The data of one group, as data with no groups."""
@@ -71,13 +77,13 @@ class Data:
             raise DataError(
                 f"The data have no group {str(group)!r}.", hint=suggest(group, known, listed)
             )
-        return Data((self.series[known.index(str(group))],), None, self.dated)
+        return replace(self, series=(self.series[known.index(str(group))],), groups=None)
 
     def to_xarray(self) -> xr.Dataset:
         """Each stream by (group, time, *axes), without the first axis if there are no groups."""
         from motes._data.datasets import to_dataset
 
-        return to_dataset(self)
+        return self.coords.label(to_dataset(self))
 
     @staticmethod
     def from_xarray(dataset: xr.Dataset) -> Data:

@@ -16,6 +16,8 @@ def match_streams(
     series: Series, shapes: Mapping[str, tuple[int, ...]], counts: Collection[str] = ()
 ) -> dict[str, Floats]:
     """The values of each stream of a model, by (time, *shape). `counts` must be whole numbers."""
+    for fault in series.unordered.values():
+        raise copy.copy(fault)
     matched = {}
     for stream, shape in shapes.items():
         if not len(series.times):

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from motes._builtins.algebra import NAN, as_number, equal, exp, select
+from motes._builtins.distributions import find_form
 from motes._language.graph import in_order, nodes_of
 from motes._language.syntax import Call, is_call
-from motes._lower.algebra import NAN, as_number, equal, exp, select
-from motes._lower.distributions import find_form
 from motes._lower.drawing import draw
 from motes._lower.frame import Frame
 from motes._lower.indexing import each_target

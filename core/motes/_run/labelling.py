@@ -28,4 +28,5 @@ def as_dataset(
         variables[name] = xr.Variable((*leading, *own), value, fastpath=True)
     labels = {axis: list(names) for axis, names in axes.items() if names is not None}
     labels["time"] = calendar.to_dates(times) if calendar else times  # type: ignore[assignment]
-    return xr.Dataset(variables, labels, {"seed": options.seed, "backend": options.backend})
+    about = {"seed": options.seed, "backend": options.backend}
+    return options.coords.label(xr.Dataset(variables, labels, about))

@@ -1,17 +1,20 @@
 """The options that every kind of run shares."""
 
+# ruff: noqa: RUF009  (`_option` is `field`)
 from __future__ import annotations
 
 import math
 import numbers
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypedDict
 
 import numpy as np
 
 from motes._data.calendar import Calendar, is_date, show_time
+from motes._data.coords import Coords, read_coords
+from motes._run.windows import Windows, read_windows
 from motes.errors import ParameterError, suggest
 
 Check = Callable[[str, Any], Any]
@@ -30,6 +33,10 @@ class RunOptions(TypedDict, total=False):
     rtol: float
     atol: float
     max_steps: int
+    solver: str
+    coords: Mapping[str, Iterable[Any]] | None
+    windows: Mapping[str, float | str] | None
+    ignore_extra_pars: bool
 
 
 def _require(holds: bool, name: str, value: Any, kind: str) -> None:
@@ -129,6 +136,22 @@ class Options:
     atol: float = _option(1e-8, _positive, "The absolute error that it allows")
     max_steps: int = _option(
         50_000, _whole(1), "The most steps that it may try between two output times"
+    )
+    solver: str = _option(
+        "auto", _name("auto", "dopri", "rodas"),
+        'The ODE method: `"dopri"` is explicit, `"rodas"` is for stiff equations, and `"auto"` '
+        "switches between them as needed",
+    )  # fmt: skip
+    coords: Coords = _option(
+        Coords(), read_coords,
+        'Labels for the arrays\' axes, by the name that sizes them: `{"n_age": ["0-4", "5+"]}`',
+    )  # fmt: skip
+    windows: Windows = _option(
+        Windows(), read_windows,
+        'The time that each count covers, by stream: `{"cases": 7, "deaths": "month"}`',
+    )  # fmt: skip
+    ignore_extra_pars: bool = _option(
+        False, _flag, "Pass over entries of the parameters that the model does not have"
     )
 
     @property

@@ -75,6 +75,7 @@ def read_values(
             hint = suggest(name, parameters, listed)
             if name in places:
                 hint = f"The model sets '{name}' itself. To vary it, write {name} <- parameter()."
+            hint = f"{hint} To pass over such entries, use ignore_extra_pars=True."
             raise ParameterError(f"The model has no parameter '{name}'.", hint=hint)
     missing = [n for n, p in parameters.items() if p.required and pars.get(n) is None]
     if missing and not partial:
