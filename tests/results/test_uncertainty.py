@@ -9,14 +9,14 @@ from motes import FitError, MotesWarning
 from motes._results.uncertainty import plausible
 
 
-def draws_around(centre, heights, *, noise=0.0, count=1500):
+def draws_around(centre, log_likelihoods, *, noise=0.0, count=1500):
     size, jitter = len(centre), np.random.default_rng(1)
     space = SimpleNamespace(
         low=np.full(size, -np.inf), high=np.full(size, np.inf), labels=list("abcdef"[:size])
     )
 
     def noisy(x):
-        return heights(x - centre) + noise * jitter.standard_normal(len(x))
+        return log_likelihoods(x - centre) + noise * jitter.standard_normal(len(x))
 
     return plausible(noisy, space, np.array(centre), count, np.random.default_rng(2)) - centre
 
