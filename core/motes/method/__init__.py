@@ -6,8 +6,10 @@ module inside that hook, since every plugin's package loads in every process tha
 
 from motes._serialisation import Record
 from motes.method._bases import Method, Need, Sampler
+from motes.method._peaks import peak_shape, peak_width
 from motes.method._protocols import Block, Chain, Problem, Space, Target
 from motes.method._records import Curve, Draws, Maximum, Point, State
+from motes.method._steps import stepped_cells
 
 __all__ = [
     "Block",
@@ -24,4 +26,7 @@ __all__ = [
     "Space",
     "State",
     "Target",
+    "peak_shape",
+    "peak_width",
+    "stepped_cells",
 ]
