@@ -23,6 +23,7 @@ from motes._problem.priors.reading import describe_prior
 from motes._problem.request import read_starts
 from motes._problem.space import make_space
 from motes._problem.starts import Starts
+from motes._run.inputs import plain_values
 from motes._run.options import choose_seed
 from motes._serialisation import describe
 from motes.errors import ParameterError
@@ -108,7 +109,7 @@ def fit(
             hint="Make one with motes.likelihood(model, data).",
         )
     plugin = None if isinstance(method, str) and method == "auto" else find_method(method)
-    starts = read_starts(start, likelihood.groups or ())
+    starts = read_starts(plain_values(start, likelihood._options), likelihood.groups or ())
     shaping = {"fixed": fixed, "bounds": bounds, "scales": scales, "per_group": per_group}
     space = make_space(likelihood, prior=prior, starts=starts, transform=transform, **shaping)
     notes, store = [], Checkpoint(checkpoint)

@@ -118,7 +118,7 @@ def check_names(layout: Layout, *, any_name: bool) -> None:
                     prior.refuse_unused(name, layout)
             where = "the prior" if variables[name].has_prior else "start, bounds or scales"
             raise unknown_name(name, where, request.inputs)
-        for name in request.fixed:
+        for name in () if request.ignores_extra else request.fixed:
             if name not in request.inputs and not layout.was_read(name):
                 raise unknown_name(name, "fixed", known)
     if not fitted:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from motes._run.inputs import plain_fixed, plain_values
 from motes._serialisation import LIVE
 from motes.errors import ParameterError, suggest
 from motes.method import Record
@@ -48,6 +49,7 @@ class Request(Record):
     started: dict[str, tuple[int, ...]]  # the shape of each value given as a start
     transformed: bool
     transform: Callable[..., Any] | None = field(default=None, metadata=LIVE)
+    ignores_extra: bool = False  # fixed values that nothing reads
 
 
 def make_request(
@@ -70,6 +72,9 @@ def make_request(
         )
     if transform is not None and not callable(transform):
         raise ParameterError("transform must be a function from fitted values to model inputs.")
+    options = likelihood._options
+    fixed = plain_fixed(fixed, likelihood.model.parameters, options)
+    bounds = plain_values(bounds, options)
     fixed, varying = _read_fixed(fixed, groups, per_group)
     first = {name: value[0] if name in varying else value for name, value in fixed.items()}
     return Request(
@@ -83,6 +88,7 @@ def make_request(
         started={name: value.shape for start in starts for name, value in start.items()},
         transformed=transform is not None,
         transform=transform,
+        ignores_extra=options.ignore_extra_pars,
     )
 
 

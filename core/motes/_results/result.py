@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NotRequired, TypedDict, Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from motes._data.coords import Coords
 from motes._execution.execution import INTERRUPTED, Outcome
 from motes._files import replacing
 from motes._labels import Arrays, cells, chosen, labelled
@@ -183,7 +184,9 @@ class Result(ABC):
         """What the method came back with, in a few words."""
 
     def _labelled(self, arrays: Arrays, *axes: str) -> xr.Dataset:
-        return labelled(arrays, dict.fromkeys(axes), groups=self._groups, per_group=self._per_group)
+        by_group: Any = {"groups": self._groups, "per_group": self._per_group}
+        coords: Coords = self.likelihood._options.coords
+        return coords.label(labelled(arrays, dict.fromkeys(axes), **by_group))
 
     def _cells(
         self, arrays: Arrays, lead: int, wanted: Sequence[str] | None = None
@@ -191,7 +194,13 @@ class Result(ABC):
         found = [
             (name, *cell)
             for name, array in arrays.items()
-            for cell in cells({name: array}, lead, groups=self._groups, per_group=self._per_group)
+            for cell in cells(
+                {name: array},
+                lead,
+                groups=self._groups,
+                per_group=self._per_group,
+                labels=self.likelihood._options.coords.labels,
+            )
         ]
         return dict(found[place][1:] for place in chosen([one[:2] for one in found], wanted))
 
