@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from motes.backend import Fault
 from motes.ir import Check, Draw, For, If, Kernel, Program, Recall, Statement, Store, Var, operands
 from motes_numba._expressions import Expressions
-from motes_numba._layout import Layout, Part
+from motes_numba._functions import FunctionBody, KernelFunctions
 from motes_numba._loops import merged
 from motes_numba._runtime.vocabulary import LANES
 
@@ -26,13 +26,13 @@ class KernelSource:
 
 def kernel_source(name: str, kernel: Kernel, *, tiled: bool) -> KernelSource:
     """For a tile of particles at a time, or else for one."""
-    layout = Layout(kernel, tiled=tiled)
-    functions = tuple(f"{name}_part{k + 1}" for k in range(len(layout.parts)))
+    cut = KernelFunctions(kernel, tiled=tiled)
+    functions = tuple(f"{name}_part{k + 1}" for k in range(len(cut.parts)))
     texts = (
-        _Function(layout, tiled=tiled).text(function, part)
-        for function, part in zip(functions, layout.parts, strict=True)
+        _Function(cut, tiled=tiled).text(function, part)
+        for function, part in zip(functions, cut.parts, strict=True)
     )
-    return KernelSource("".join(texts), functions, layout.n_local)
+    return KernelSource("".join(texts), functions, cut.n_local)
 
 
 def program_source(program: Program) -> str:
@@ -43,17 +43,17 @@ def program_source(program: Program) -> str:
 
 
 class _Function:
-    def __init__(self, layout: Layout, *, tiled: bool) -> None:
-        self._layout, self._tiled = layout, tiled
-        self._expressions = Expressions(self._emit, layout.in_memory, tiled=tiled)
+    def __init__(self, cut: KernelFunctions, *, tiled: bool) -> None:
+        self._functions, self._tiled = cut, tiled
+        self._expressions = Expressions(self._emit, cut.in_memory, tiled=tiled)
         self._lines: list[str] = []
         self._depth, self._model_line = 1, 0
 
-    def text(self, name: str, part: Part) -> str:
+    def text(self, name: str, part: FunctionBody) -> str:
         for var in sorted(part.variables, key=lambda var: (var.space, var.start)):
-            if self._layout.in_memory(var):
-                space, start = f"frame.{var.space}", self._layout.start(var)
-                memory = f"tiles({space})" if self._layout.is_tile(var) else space
+            if self._functions.in_memory(var):
+                space, start = f"frame.{var.space}", self._functions.start(var)
+                memory = f"tiles({space})" if self._functions.is_tile(var) else space
                 self._emit(
                     f"{var.name} = {memory} + {start}" if start else f"{var.name} = {memory}"
                 )
@@ -85,7 +85,7 @@ class _Function:
                 repeated = self._is_tile_variable(cell.var) and not value.varies
                 self._emit(f"{target} = tile({args[-1]})" if repeated else f"{target} = {args[-1]}")
             case Draw(var, primitive):
-                target = f"{var.name}[0]" if self._layout.in_memory(var) else var.name
+                target = f"{var.name}[0]" if self._functions.in_memory(var) else var.name
                 draw = f"{primitive}({', '.join(['frame.streams', *args])})"
                 self._emit(f"{target} = {draw}" if self._tiled else f"{target} = {draw}[0]")
             case Check(site=site):
@@ -108,4 +108,4 @@ class _Function:
         self._expressions.absorbed -= absorbed
 
     def _is_tile_variable(self, var: Var) -> bool:
-        return self._layout.is_tile(var) and not self._layout.in_memory(var)
+        return self._functions.is_tile(var) and not self._functions.in_memory(var)

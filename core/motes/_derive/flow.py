@@ -38,7 +38,7 @@ def inputs(expr: Expr) -> Iterator[Var]:
             yield node.var if isinstance(node, Load) else node.knots
 
 
-def _links(lowered: Lowered, reads: Callable[[Expr], Iterable[Var]]) -> Iterator[tuple[Var, Var]]:
+def links(lowered: Lowered, reads: Callable[[Expr], Iterable[Var]]) -> Iterator[tuple[Var, Var]]:
     """Pairs of a variable and one that it feeds, in any kernel and at any time."""
     integrated = [
         v for v in lowered.layout.states.values() if v.start < lowered.program.n_integrated
@@ -54,7 +54,7 @@ def _links(lowered: Lowered, reads: Callable[[Expr], Iterable[Var]]) -> Iterator
                     yield from ((var, state) for state in integrated if state.start == var.start)
 
 
-def _reach(seeds: Iterable[Var], pairs: Iterable[tuple[Var, Var]]) -> set[Var]:
+def reach(seeds: Iterable[Var], pairs: Iterable[tuple[Var, Var]]) -> set[Var]:
     onward = defaultdict(list)
     for source, target in pairs:
         onward[source].append(target)
@@ -67,7 +67,7 @@ def _reach(seeds: Iterable[Var], pairs: Iterable[tuple[Var, Var]]) -> set[Var]:
 
 
 def active_variables(lowered: Lowered, wrt: Iterable[str]) -> set[Var]:
-    return _reach((lowered.layout.parameters[name] for name in wrt), _links(lowered, smooth_inputs))
+    return reach((lowered.layout.parameters[name] for name in wrt), links(lowered, smooth_inputs))
 
 
 def awkward_parameters(lowered: Lowered) -> set[str]:
@@ -84,7 +84,7 @@ def awkward_parameters(lowered: Lowered) -> set[str]:
                     seeds += inputs(node)
             if isinstance(statement, Recall):
                 seeds += inputs(statement.time)
-    behind = _reach(seeds, ((target, source) for source, target in _links(lowered, inputs)))
+    behind = reach(seeds, ((target, source) for source, target in links(lowered, inputs)))
     return {name for name, var in lowered.layout.parameters.items() if var in behind}
 
 

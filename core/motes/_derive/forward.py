@@ -7,9 +7,9 @@ import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from motes._builtins.algebra import ONE, ZERO
 from motes._derive.flow import active_variables, relocated
 from motes._derive.partials import chain, scaled
-from motes._lower.algebra import ONE, ZERO
 from motes._lower.builder import Builder, Loop
 from motes._lower.kernels import running
 from motes._lower.lowering import Lowered, Lowering

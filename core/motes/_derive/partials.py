@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Container, Iterator
 
-from motes._lower.algebra import ONE, equal, exp, floor, log, power, select, sqrt
+from motes._builtins.algebra import ONE, equal, exp, floor, log, power, select, sqrt
 from motes._lower.builder import Builder
 from motes.ir import Const, Expr, Load, Op, Var
 from motes.ir.expressions import apply

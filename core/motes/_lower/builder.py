@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from motes._lower.algebra import TRUE, affine, as_condition, as_number, counted
+from motes._builtins.algebra import TRUE, affine, as_condition, as_number, counted
 from motes.errors import MotesError
 from motes.ir import (
     Affine,

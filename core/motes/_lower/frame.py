@@ -7,10 +7,10 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from motes._builtins.algebra import as_number, select
 from motes._language.definition import Equation
 from motes._language.graph import Reads, in_order, nodes_of
 from motes._language.syntax import Node
-from motes._lower.algebra import as_number, select
 from motes._lower.builder import Builder
 from motes._lower.constants import Shape
 from motes._lower.indexing import each_target, times_filled

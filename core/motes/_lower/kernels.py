@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from motes._lower.algebra import counted, select
+from motes._builtins.algebra import counted, select
 from motes._lower.builder import Builder
 from motes._lower.comparing import compare_kernel
 from motes._lower.frame import Frame

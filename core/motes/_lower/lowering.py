@@ -7,13 +7,13 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from motes._builtins.functions import CALLABLE
 from motes._language.definition import Equation
 from motes._language.graph import Graph
 from motes._language.syntax import INDEX_NAMES, Builtin, Call, Index, Name, is_span, walk
 from motes._lower.builder import Builder, Names, Site
 from motes._lower.constants import Constants
 from motes._lower.frame import Frame
-from motes._lower.functions import CALLABLE
 from motes._lower.layout import Layout, Settings, Timing, column
 from motes.backend import Column
 from motes.ir import Affine, Clock, Const, Expr, Kernel, Load, Program, Stage, Var

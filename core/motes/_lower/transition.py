@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections import Counter
 
+from motes._builtins.algebra import ONE, ZERO, absolute, as_number, log, rounded, select
+from motes._builtins.distributions import DISTRIBUTIONS
 from motes._language.graph import nodes_of
 from motes._language.syntax import INDEX_NAMES, Builtin, Call, Index, Name, Node, refuse, walk
-from motes._lower.algebra import ONE, ZERO, absolute, as_number, log, rounded, select
-from motes._lower.distributions import DISTRIBUTIONS
 from motes._lower.drawing import arguments
 from motes._lower.indexing import each_target
 from motes._lower.kernels import begin_kernel

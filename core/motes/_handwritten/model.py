@@ -1,4 +1,4 @@
-"""Models written by hand, for systems that do not fit the language."""
+"""`NumpyModel` and `load_c`."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from motes._handwritten.ensemble import VectorisedEnsemble
 from motes._model import AnyModel
 from motes._plugins import choose_backend
 from motes._run.ensemble import Ensemble
 from motes._run.options import Options
 from motes._run.parameters import Pars
 from motes._run.randomness import Randomness
-from motes._run.vectorised import VectorisedEnsemble
 from motes.errors import ModelError
 from motes.protocols import Floats, Parameter
 

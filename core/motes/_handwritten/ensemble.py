@@ -23,7 +23,7 @@ from motes.errors import ModelError, suggest
 from motes.protocols import Floats
 
 if TYPE_CHECKING:
-    from motes._handwritten import NumpyModel
+    from motes._handwritten.model import NumpyModel
 
 _MEANS: dict[str, Callable[..., Any]] = {
     "beta": lambda a, b, size=None: _sized(a / (a + b), size),

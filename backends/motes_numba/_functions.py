@@ -24,7 +24,7 @@ _NODES_IN_A_PART = 300
 
 
 @dataclass
-class Part:
+class FunctionBody:
     """A run of a kernel's statements. `variables` tells of each whether it needs an address."""
 
     body: list[Statement] = field(default_factory=list)
@@ -54,7 +54,7 @@ class Part:
         self.variables[var] = addressed or self.variables.get(var, False)
 
 
-class Layout:
+class KernelFunctions:
     """A scalar that one part keeps to itself is a Python variable. The rest are in `frame.local`.
 
     There they take up room only from the first part that uses them to the last.
@@ -62,10 +62,10 @@ class Layout:
 
     def __init__(self, kernel: Kernel, *, tiled: bool) -> None:
         self._tiled = tiled
-        self.parts: list[Part] = []
+        self.parts: list[FunctionBody] = []
         for statement in kernel.body:
             if not self.parts or self.parts[-1].n_nodes > _NODES_IN_A_PART:
-                self.parts.append(Part())
+                self.parts.append(FunctionBody())
             self.parts[-1].add(statement)
         self.n_local = 0
         self._starts: dict[Var, int] = {}
