@@ -13,6 +13,8 @@ _DRAWS = {
     "normal": 3,
     "binomial": 4,
     "poisson": 4,
+    "qbinom": 4,
+    "qpois": 4,
     "gamma": 12,
     "hypergeometric": 150,
 }

@@ -26,6 +26,8 @@ class CEngine:
     """A program's libraries are built when first needed: for tiles of `width`
     particles (by default, what suits its size), and for one particle at a time."""
 
+    can_steer = True
+
     def __init__(self, program: Program, *, width: int | None = None) -> None:
         self._program, self._width = program, width
         self._libraries: dict[tuple[int | None, str], Any] = {}

@@ -39,7 +39,7 @@ _NOTHING = _Compiled(np.zeros(1, np.int64))
 class NumbaEngine:
     """Compiles each kernel when a job first needs it."""
 
-    can_filter = True
+    can_filter = can_steer = True
 
     def __init__(self, program: Program) -> None:
         self._program = program

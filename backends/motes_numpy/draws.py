@@ -61,9 +61,7 @@ def _rounding_of_product(a: Floats, b: Floats) -> Floats:
     return ((a1 * b1 - a * b) + a1 * (b - b1) + (a - a1) * b1) + (a - a1) * (b - b1)
 
 
-def binomial(words: Words, n: Floats, p: Floats) -> Floats:
-    u = to_uniform(words)
-
+def qbinom(u: Floats, n: Floats, p: Floats) -> Floats:
     def reaches(k: Floats, i: Which) -> NDArray[np.bool_]:
         # Compare in the nearer tail, where the probabilities keep their digits.
         a, b, lower = k + 1, np.maximum(n[i] - k, 1), u[i] < 0.5
@@ -76,9 +74,7 @@ def binomial(words: Words, n: Floats, p: Floats) -> Floats:
     return _least_count(reaches, guess, n * p * (1 - p) > _HUGE_VARIANCE)
 
 
-def poisson(words: Words, mean: Floats) -> Floats:
-    u = to_uniform(words)
-
+def qpois(u: Floats, mean: Floats) -> Floats:
     def reaches(k: Floats, i: Which) -> NDArray[np.bool_]:
         lower = special.gammaincc(k + 1, mean[i]) >= u[i]
         upper = special.gammainc(k + 1, mean[i]) <= 1 - u[i]
@@ -163,8 +159,10 @@ def hypergeometric(words: Words, m: Floats, n: Floats, k: Floats) -> Floats:
 PRIMITIVES: dict[str, Callable[..., Floats]] = {
     "uniform": to_uniform,
     "normal": normal,
-    "binomial": binomial,
-    "poisson": poisson,
+    "binomial": lambda words, n, p: qbinom(to_uniform(words), n, p),
+    "poisson": lambda words, mean: qpois(to_uniform(words), mean),
+    "qbinom": lambda _, u, n, p: qbinom(u, n, p),
+    "qpois": lambda _, u, mean: qpois(u, mean),
     "gamma": gamma,
     "hypergeometric": hypergeometric,
 }

@@ -54,7 +54,7 @@ _VOCABULARY: dict[str, Any] = {
 
 
 class NumpyEngine:
-    can_filter = False
+    can_filter, can_steer = False, True
 
     def __init__(self, program: Program) -> None:
         self.program = program

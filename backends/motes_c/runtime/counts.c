@@ -191,13 +191,15 @@ INLINE real upper_tail(word bits) { return (2 - 0x1p-49) - from_one_to_two(bits)
  * exceeds 0 with a chance from m - m^2/2 to m, and exceeds 1 with a chance under m^2/2.
  *
  * Takes the words, and gives 1 if that settles every draw. Signs stand for comparisons. */
-INLINE int draw_rare(Tile *tile, Draws *d, real *out, const real *size, const real *p) {
+INLINE int draw_rare(Tile *tile, Draws *d, real *out, const real *u, const real *size,
+                     const real *p) {
   const int n = tile->n_vectors;
   Streams *streams = tile->streams;
   mask busy = {0}, unsure = {0};
   real risk = {0};
   for (int v = 0; v < n; v++) {
     d->bits[v] = next_word(streams[v]);
+    if (u) d->bits[v] = from_uniform(u[v]);
     d->mean[v] = size ? size[v] * p[v] : p[v];
     busy |= (mask)(upper_tail(d->bits[v]) - d->mean[v]);
     risk += d->mean[v] * d->mean[v];
@@ -216,16 +218,17 @@ INLINE int draw_rare(Tile *tile, Draws *d, real *out, const real *size, const re
   return !any(unsure < 0);
 }
 
-void motes_poisson_row(Tile *tile, real *out, const real *mean) {
+/* Where `u` is not null, it stands in for the words. */
+void motes_qpois_row(Tile *tile, real *out, const real *u, const real *mean) {
   Draws d;
-  if (!draw_rare(tile, &d, out, 0, mean)) draw(&d, tile->n_vectors, out, 0, 0);
+  if (!draw_rare(tile, &d, out, u, 0, mean)) draw(&d, tile->n_vectors, out, 0, 0);
 }
 
-void motes_binomial_row(Tile *tile, real *out, const real *size, const real *p) {
+void motes_qbinom_row(Tile *tile, real *out, const real *u, const real *size, const real *p) {
   const int n = tile->n_vectors;
   Draws d;
   if (size == 0) __builtin_unreachable();
-  if (draw_rare(tile, &d, out, size, p)) return;
+  if (draw_rare(tile, &d, out, u, size, p)) return;
   real highest = {0};
   for (int v = 0; v < n; v++) highest = greater(highest, d.p[v] = p[v]);
   /* Where p is over 1/2, count the failures at 1 - u. */

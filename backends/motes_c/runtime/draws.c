@@ -106,6 +106,10 @@ double motes_uniform(Tile *tile) { ALONE(uniform, out); }
 double motes_normal(Tile *tile) { ALONE(normal, out); }
 double motes_binomial(Tile *tile, double n, double p) { ALONE(binomial, out, ROW(n), ROW(p)); }
 double motes_poisson(Tile *tile, double mean) { ALONE(poisson, out, ROW(mean)); }
+double motes_qbinom(Tile *tile, double u, double n, double p) {
+  ALONE(qbinom, out, ROW(u), ROW(n), ROW(p));
+}
+double motes_qpois(Tile *tile, double u, double mean) { ALONE(qpois, out, ROW(u), ROW(mean)); }
 double motes_gamma(Tile *tile, double shape) { ALONE(gamma, out, ROW(shape)); }
 double motes_hypergeometric(Tile *tile, double m, double n, double k) {
   return hypergeometric(next_word(tile->streams[0])[0], m, n, k);

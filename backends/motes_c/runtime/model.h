@@ -54,14 +54,18 @@ PURE double motes_digamma(double x);
 
 void motes_uniform_row(Tile *tile, real *out);
 void motes_normal_row(Tile *tile, real *out);
-void motes_binomial_row(Tile *tile, real *out, const real *n, const real *p);
-void motes_poisson_row(Tile *tile, real *out, const real *mean);
+void motes_qbinom_row(Tile *tile, real *out, const real *u, const real *n, const real *p);
+void motes_qpois_row(Tile *tile, real *out, const real *u, const real *mean);
+#define motes_binomial_row(tile, out, ...) motes_qbinom_row(tile, out, 0, __VA_ARGS__)
+#define motes_poisson_row(tile, out, ...) motes_qpois_row(tile, out, 0, __VA_ARGS__)
 void motes_gamma_row(Tile *tile, real *out, const real *shape);
 void motes_hypergeometric_row(Tile *tile, real *out, const real *m, const real *n, const real *k);
 double motes_uniform(Tile *tile);
 double motes_normal(Tile *tile);
 double motes_binomial(Tile *tile, double n, double p);
 double motes_poisson(Tile *tile, double mean);
+double motes_qbinom(Tile *tile, double u, double n, double p);
+double motes_qpois(Tile *tile, double u, double mean);
 double motes_gamma(Tile *tile, double shape);
 double motes_hypergeometric(Tile *tile, double m, double n, double k);
 

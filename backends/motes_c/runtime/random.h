@@ -20,6 +20,8 @@ INLINE real from_one_to_two(word bits) { return (real)(bits >> 12 | 0x3ff0000000
 /* ((bits >> 12) + 1/2) / 2^52 */
 INLINE real to_uniform(word bits) { return from_one_to_two(bits) - (1 - 0x1p-53); }
 
+INLINE word from_uniform(real u) { return (word)(u + (1 - 0x1p-53)) << 12; }
+
 /* The uniform from output number `position`, counting from 1, of each splitmix64 sequence. */
 INLINE real side_uniform(word seed, u64 position) {
   word z = seed + position * 0x9e3779b97f4a7c15;

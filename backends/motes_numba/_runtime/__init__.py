@@ -3,7 +3,16 @@
 # ruff: noqa: F401
 
 from motes_numba._runtime import driver
-from motes_numba._runtime.draws import binomial, gamma, hypergeometric, normal, poisson, uniform
+from motes_numba._runtime.draws import (
+    binomial,
+    gamma,
+    hypergeometric,
+    normal,
+    poisson,
+    qbinom,
+    qpois,
+    uniform,
+)
 from motes_numba._runtime.functions import digamma, exp, expm1, log, log1p, mod, qnorm, search
 from motes_numba._runtime.solver import recall
 from motes_numba._runtime.vocabulary import *  # noqa: F403

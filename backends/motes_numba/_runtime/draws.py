@@ -71,6 +71,18 @@ def poisson(streams: Pointer[Words], mean: Tile) -> Tile:
 
 
 @routine
+def qbinom(streams: Pointer[Words], u: Tile, n: Tile, p: Tile) -> Tile:
+    _next_word(streams)
+    return _binomial_quantile(u, n, p)
+
+
+@routine
+def qpois(streams: Pointer[Words], u: Tile, mean: Tile) -> Tile:
+    _next_word(streams)
+    return _poisson_quantile(u, mean)
+
+
+@routine
 def gamma(streams: Pointer[Words], shape: Tile) -> Tile:
     seed = _next_word(streams)
     d = where(shape < 1.0, shape + 1.0, shape) - 1 / 3

@@ -72,7 +72,7 @@ class Adjoint:
         )
         adjoints = {var: names.place(f"by_{var.name}", "state", var.size) for var in lasting}
 
-        step = _Sweep(lowering, active, adjoints)
+        step = Sweep(lowering, active, adjoints)
         for state in layout.states.values():
             step.load(state, _on_tape(state.name, tape.state.start + state.start, state.size))
         for var in layout.data.values():
@@ -83,7 +83,7 @@ class Adjoint:
         )
         scoring = If(Load(_on_tape("observed_0", tape.observed)) > 0, kernels["compare"].body)
         update = step.run([moving, scoring], scoring.condition, total)
-        begin = _Sweep(lowering, active, adjoints).run(
+        begin = Sweep(lowering, active, adjoints).run(
             kernels["setup"].body + kernels["initial"].body
         )
 
@@ -127,7 +127,7 @@ def _addend(store: Store) -> Expr | None:
     return None
 
 
-class _Sweep:
+class Sweep:
     """One kernel that runs some statements forward, and then back with their derivatives."""
 
     def __init__(self, lowering: Lowering, active: set[Var], lasting: dict[Var, Var]) -> None:

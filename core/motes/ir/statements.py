@@ -12,7 +12,9 @@ from typing import Literal
 
 from motes.ir.expressions import Affine, Expr, Load, Var
 
-Primitive = Literal["uniform", "normal", "binomial", "poisson", "gamma", "hypergeometric"]
+Primitive = Literal[
+    "uniform", "normal", "binomial", "poisson", "gamma", "hypergeometric", "qbinom", "qpois"
+]  # fmt: skip
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +42,12 @@ class Draw:
 
     The last two use the word to seed splitmix64, whose outputs become uniforms by the same rule.
     `motes_numpy.draws` states their methods.
+
+    Only the guided filter uses these two, and only on an engine whose `can_steer` is true. They
+    take their word as the others do, but give the quantile at `u`, a value that `uniform` can give.
+
+    qbinom(u, n, p)
+    qpois(u, mean)
     """
 
     var: Var
