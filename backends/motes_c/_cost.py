@@ -20,11 +20,12 @@ _DRAWS = {
 }
 _CALL = 2.0
 _NODE = 0.04
+_TURNS = 3  # a guess at those of a `While`
 _ALONE = 5  # how much dearer all this is with no tile
 
 
 def kernel_cost(program: ir.Program, name: str) -> float:
-    cost = 1 + _body_cost(program.kernels[name].body, {})
+    cost = 1 + _body_cost(program, program.kernels[name].body, {})
     return _ALONE * (cost + program.n_integrated / 2) if program.continuous else cost
 
 
@@ -32,15 +33,21 @@ def _at(value: ir.Affine, counters: Mapping[str, float]) -> float:
     return value.base + sum(factor * counters[counter] for counter, factor in value.terms)
 
 
-def _body_cost(body: Iterable[ir.Statement], counters: Mapping[str, float]) -> float:
+def _body_cost(
+    program: ir.Program, body: Iterable[ir.Statement], counters: Mapping[str, float]
+) -> float:
     total = 0.0
     for statement in body:
         if isinstance(statement, ir.For):
             start, stop = _at(statement.start, counters), _at(statement.stop, counters)
             midway = {**counters, statement.counter: (start + stop - 1) / 2}
-            total += max(stop - start, 0) * _body_cost(statement.body, midway)
+            total += max(stop - start, 0) * _body_cost(program, statement.body, midway)
         elif isinstance(statement, ir.If):
-            total += _body_cost(statement.body, counters) / 2
+            total += _body_cost(program, statement.body, counters) / 2
+        elif isinstance(statement, ir.While):
+            total += _TURNS * _body_cost(program, statement.body, counters)
+        elif isinstance(statement, ir.Call):
+            total += _body_cost(program, program.kernels[statement.kernel].body, {})
         elif isinstance(statement, ir.Draw):
             total += _DRAWS[statement.primitive]
         elif isinstance(statement, ir.Store):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from motes import ir
 from motes_c._expressions import Printer, bare
@@ -46,10 +46,13 @@ def _indented(lines: Iterable[str]) -> Iterator[str]:
 
 
 class KernelWriter:
-    """`storage` says how much scratch the functions need."""
+    """`storage` says how much scratch the functions need. `names` has each kernel's name in C."""
 
-    def __init__(self, name: str, kernel: ir.Kernel, *, tiled: bool) -> None:
-        self.name = name
+    def __init__(
+        self, key: str, kernel: ir.Kernel, names: Mapping[str, str], *, tiled: bool
+    ) -> None:
+        self.name, self._names = names[key], names
+        self.calls = {s.kernel for s in ir.statements(kernel.body) if isinstance(s, ir.Call)}
         self._parts = _parts(schedule(kernel, tiled=tiled))
         self.storage = allocate(self._parts, tiled=tiled)
         self._printer = Printer(tiled, self.storage.registers)
@@ -67,10 +70,12 @@ class KernelWriter:
             functions[name] = "\n".join([head, *lines, "}\n"])
         return functions
 
-    def entry(self) -> str:
+    def entry(self, *, is_routine: bool) -> str:
         """The function that runs the parts in turn."""
-        calls = " ||\n         ".join(f"{name}(SPACES_OF(tile))" for name in self.parts)
-        return f"static int {self.name}(Tile *tile) {{\n  return {calls or 0};\n}}\n"
+        spaces = "SPACES_AFTER(0, 0)" if is_routine else "SPACES_OF(tile)"
+        calls = " ||\n         ".join(f"{name}({spaces})" for name in self.parts)
+        head = f"int {self.name}(SPACES)" if is_routine else f"static int {self.name}(Tile *tile)"
+        return f"{head} {{\n  return {calls or 0};\n}}\n"
 
     def _pointers(self, body: Sequence[Step]) -> Iterator[str]:
         used = (var for step in all_steps(body) for var in (*reads(step), written(step)) if var)
@@ -106,8 +111,12 @@ class KernelWriter:
         match block.head:
             case None:
                 yield "EACH_VECTOR {"
-            case ir.If(condition):
-                yield f"if ({bare(self._printer.text(condition))}) {{"
+            case ir.If(condition) | ir.While(condition):
+                test = bare(self._printer.text(condition))
+                test = f"ANYWHERE({test})" if self._printer.is_vector(condition) else test
+                yield f"{type(block.head).__name__.lower()} ({test}) {{"
+                if isinstance(block.head, ir.While):
+                    yield "  STOP_IF_TOLD;"
             case ir.For(i, start, stop, _, False):
                 yield f"for (i64 {i} = {start}; {i} < {stop}; {i}++) {{"
             case ir.For(i, start, stop):
@@ -118,7 +127,7 @@ class KernelWriter:
             yield "if (failed) return 1;"
 
     def _statement(
-        self, step: ir.Store | ir.Check | ir.Draw | ir.Recall | RowCall, in_sweep: bool
+        self, step: ir.Store | ir.Check | ir.Draw | ir.Recall | ir.Call | RowCall, in_sweep: bool
     ) -> Iterator[str]:
         printer = self._printer
         operand = printer.vector if in_sweep else printer.text
@@ -131,9 +140,13 @@ class KernelWriter:
             case ir.Draw(var, primitive, args):
                 listed = ", ".join(["tile", *(bare(operand(arg)) for arg in args)])
                 yield f"{self._target(ir.Load(var))} = motes_{primitive}({listed});"
-            case RowCall(name, out, rows, is_draw):
+            case RowCall(name, out, rows, is_draw, _, where):
                 listed = ", ".join(map(printer.row, (out, *rows)))
-                yield f"motes_{name}_row({'tile' if is_draw else 'n_vectors'}, {listed});"
+                call = f"motes_{name}_row({'tile' if is_draw else 'n_vectors'}, {listed})"
+                yield f"DRAW_WHERE({printer.row(where)}, {call});" if where else f"{call};"
+            case ir.Call(kernel):
+                own = f"{self.storage.n_varying}, {self.storage.n_uniform}"
+                yield f"if ({self._names[kernel]}(SPACES_AFTER({own}))) return 1;"
             case ir.Recall(var, time):
                 if var in self.storage.registers and var not in self._declared:
                     yield f"{self._target(ir.Load(var))};"

@@ -28,17 +28,18 @@ class RowCall:
     args: tuple[ir.Load, ...]
     is_draw: bool
     line: int
+    where: ir.Load | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Block:
     """A loop or branch, whose own `body` is replaced; or, with no `head`, a sweep."""
 
-    head: ir.For | ir.If | None
+    head: ir.For | ir.If | ir.While | None
     body: tuple[Step, ...]
 
 
-Step = ir.Store | ir.Check | ir.Draw | ir.Recall | RowCall | Block
+Step = ir.Store | ir.Check | ir.Draw | ir.Recall | ir.Call | RowCall | Block
 
 
 def schedule(kernel: ir.Kernel, *, tiled: bool) -> tuple[Step, ...]:
@@ -50,14 +51,15 @@ def schedule(kernel: ir.Kernel, *, tiled: bool) -> tuple[Step, ...]:
 
 def _as_written(body: Iterable[ir.Statement]) -> tuple[Step, ...]:
     return tuple(
-        Block(s, _as_written(s.body)) if isinstance(s, ir.For | ir.If) else s for s in body
+        Block(s, _as_written(s.body)) if isinstance(s, ir.For | ir.If | ir.While) else s
+        for s in body
     )
 
 
 def evaluated(step: Step) -> tuple[ir.Expr, ...]:
     """The expressions that a step itself evaluates, leaving out its body."""
     if isinstance(step, RowCall):
-        return (*step.args, *ir.children(step.out))
+        return (*step.args, *ir.children(step.out), *([step.where] if step.where else []))
     if isinstance(step, Block):
         return ir.operands(step.head) if step.head else ()
     return ir.operands(step)
@@ -131,7 +133,7 @@ class _Tiler:
 
     def arrange(self, body: Iterable[ir.Statement]) -> tuple[Step, ...]:
         for statement in body:
-            if isinstance(statement, ir.For | ir.If):
+            if isinstance(statement, ir.For | ir.If | ir.While):
                 self._block(statement)
             else:
                 self._line = statement.line
@@ -139,7 +141,7 @@ class _Tiler:
         self._end_sweep()
         return tuple(self._done)
 
-    def _block(self, head: ir.For | ir.If) -> None:
+    def _block(self, head: ir.For | ir.If | ir.While) -> None:
         # A long sum is best with the sweep inside it, since it then reads memory in order.
         long = _turns(head) > _SHORT_SUM
         body = _Tiler(self._numbers, self._uses).arrange(head.body)
@@ -148,11 +150,11 @@ class _Tiler:
         else:
             self._after_sweep(Block(head, body))
 
-    def _statement(self, statement: ir.Store | ir.Check | ir.Draw | ir.Recall) -> None:
+    def _statement(self, statement: ir.Store | ir.Check | ir.Draw | ir.Recall | ir.Call) -> None:
         match statement:
-            case ir.Draw(var, primitive, args):
+            case ir.Draw(var, primitive, args, _, where):
                 rows = tuple(self._as_row(arg, apart_from=var) for arg in args)
-                self._after_sweep(RowCall(primitive, ir.Load(var), rows, True, self._line))
+                self._after_sweep(RowCall(primitive, ir.Load(var), rows, True, self._line, where))
             case ir.Store(cell, ir.Op() as value) if _is_row(cell) and _is_row_function(value):
                 self._row_call(value, cell)
             case ir.Store(cell, ir.Load() as value) if call := self._call_made_only_for(

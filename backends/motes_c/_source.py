@@ -6,7 +6,7 @@ import functools
 import math
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from motes import ir
@@ -25,7 +25,8 @@ VAST_STATE = 10**6  # cells, past which a tile's memory counts for more than its
 
 def report_names(program: ir.Program) -> list[str]:
     """The kernels that a job may report with, in the order in which the library lists them."""
-    return [name for name in program.kernels if name not in _ROLES]
+    others = {*_ROLES, *ir.routines(program)}
+    return [name for name in program.kernels if name not in others]
 
 
 class Unit(NamedTuple):
@@ -39,16 +40,23 @@ class ModelSource:
     """For tiles of `width` particles: 1, 16, 32, 64, or None for what suits the program."""
 
     def __init__(self, program: ir.Program, *, width: int | None) -> None:
-        self._program, self._writers = program, {}
-        for number, (name, kernel) in enumerate(program.kernels.items()):
-            function = "kernel_" + (name if re.fullmatch("[a-z]+", name) else f"number{number}")
-            self._writers[name] = KernelWriter(function, kernel, tiled=width != 1)
+        self._program = program = program if width == 1 else ir.lockstep(program)
+        self._routines = ir.routines(program)
+        names = {
+            name: "kernel_"
+            + (name if re.fullmatch("[a-z]+(_[a-z]+)*", name) else f"number{number}")
+            for number, name in enumerate(program.kernels)
+        }
+        self._writers = {
+            name: KernelWriter(name, kernel, names, tiled=width != 1)
+            for name, kernel in program.kernels.items()
+        }
         self._sizes = {
             "n_state": program.n_state,
             "n_integrated": program.n_integrated,
             "n_results": max(kernel.n_results for kernel in program.kernels.values()),
-            "n_varying": max(writer.storage.n_varying for writer in self._writers.values()),
-            "n_uniform": max(writer.storage.n_uniform for writer in self._writers.values()),
+            "n_varying": self._scratch(self._writers, "n_varying"),
+            "n_uniform": self._scratch(self._writers, "n_uniform"),
         }
         width = width or _best_width(program, program.n_state + self._sizes["n_varying"])
         unit = "one particle at a time" if width == 1 else "tiles of particles"
@@ -57,7 +65,14 @@ class ModelSource:
             f"#define WIDTH {width}",
             '#include "kernel.h"\n',
             *(f"{_signature(name, arity)};" for name, arity in _externals(program)),
+            *(f"int {names[name]}(SPACES);" for name in self._routines),
         ]
+
+    def _scratch(self, kernels: Iterable[str], kind: str) -> int:
+        """The most that any of these needs, with the routines that it calls."""
+        writers = (self._writers[name] for name in kernels)
+        needs = (getattr(w.storage, kind) + self._scratch(w.calls, kind) for w in writers)
+        return max(needs, default=0)
 
     @functools.cached_property
     def whole(self) -> str:
@@ -72,13 +87,16 @@ class ModelSource:
         """A large model is cut into files that compile side by side, and has only one `report`."""
         if not self.is_large:
             return [Unit(self.whole)]
-        needed = {name: w for name, w in self._writers.items() if name in (*_ROLES, report)}
+        wanted = (*_ROLES, *self._routines, report)
+        needed = {name: writer for name, writer in self._writers.items() if name in wanted}
         declared = (f"int {part}(SPACES);" for writer in needed.values() for part in writer.parts)
         units = [Unit("\n".join([*self._head, *declared, *self._table(needed)]))]
         for name, writer in needed.items():
             texts = list(writer.parts.values())
             length = sum(map(len, texts))
-            optimise = name in ("update", "deriv") and length < _TOO_LARGE_TO_OPTIMISE
+            optimise = (
+                name in ("update", "deriv", *self._routines) and length < _TOO_LARGE_TO_OPTIMISE
+            )
             n_files = min(len(texts), math.ceil(length / _LARGE))
             units += [
                 Unit("\n".join([*self._head, *texts[k::n_files]]), optimise) for k in range(n_files)
@@ -92,7 +110,7 @@ class ModelSource:
         reports = ", ".join([*(names[name] for name in report_names(self._program)), "nothing"])
         fields = {"width": "WIDTH", **self._sizes, **roles, "reports": "reports"}
         return [
-            *(writer.entry() for writer in writers.values()),
+            *(w.entry(is_routine=name in self._routines) for name, w in writers.items()),
             "static int nothing(Tile *tile) { return 0; }",
             f"static Kernel *const reports[] = {{{reports}}};\n",
             "const Model motes_model = {",

@@ -55,6 +55,9 @@ class _Survey:
                 self._note(target, _Use(self.position, scopes, overwrites=target.size == 1))
             if isinstance(step, Block):
                 self.visit(step.body, step, scopes)
+        if block and isinstance(block.head, ir.While):  # its condition is read again
+            for var in reads(block):
+                self._note(var, _Use(self.position, scopes, overwrites=False))
         scope.end = self.position
 
     def _note(self, var: ir.Var, use: _Use) -> None:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from motes.backend import Column, Failure, Job, thread_limit
-from motes.ir import Kernel, Program
+from motes.ir import Call, Kernel, Program, lockstep, routines, statements
 from motes_numba._cache import kernel_addresses, routine_address
 from motes_numba._memory import Record, make_frame, make_plan
 from motes_numba._runtime.vocabulary import LANES
@@ -42,7 +42,7 @@ class NumbaEngine:
     can_filter = can_steer = True
 
     def __init__(self, program: Program) -> None:
-        self._program = program
+        self._program, self._called = program, routines(program)
         self._n_local = sum(var.size for k in program.kernels.values() for var in k.locals)
         self._compiled: dict[tuple[str, bool], _Compiled] = {}
 
@@ -56,13 +56,20 @@ class NumbaEngine:
             "step": self._kernel("deriv" if program.continuous else "update", tiled=tiled),
             "report": self._kernel(job.report, tiled=tiled),
         }
+        called = [self._kernel(name, tiled=tiled) for name in self._called]
+        starts = np.cumsum([len(called), *(len(routine.addresses) for routine in called)])[:-1]
         width = LANES if tiled else 1
         n_tiles = -(-job.state.shape[1] // width)
         n_threads = max(1, min(job.n_threads or thread_limit(), n_tiles))
         plan = make_plan(job, width, n_threads, program.n_integrated)
         plan.set(give_way=_give_way(), **{role: k.addresses for role, k in kernels.items()})
+        plan.set(routines=np.concatenate([starts, *(routine.addresses for routine in called)]))
         n_local = max(kernel.n_local for kernel in kernels.values())
-        return _Run(job, plan, n_local, kernels["report"].n_results)
+        return _Run(job, plan, n_local, max(k.n_results for k in (*kernels.values(), *called)))
+
+    @functools.cached_property
+    def _in_lockstep(self) -> Program:
+        return lockstep(self._program)
 
     def _takes_tiles(self, job: Job) -> bool:
         """Either way gives the same bits. A filter of several particles needs tiles."""
@@ -74,11 +81,15 @@ class NumbaEngine:
 
     def _kernel(self, name: str, *, tiled: bool) -> _Compiled:
         if (name, tiled) not in self._compiled:
-            kernel = self._program.kernels.get(name, Kernel())
-            source = kernel_source(name, kernel, tiled=tiled)
+            kernel = (self._in_lockstep if tiled else self._program).kernels.get(name, Kernel())
+            source = kernel_source(name, kernel, self._called, tiled=tiled)
+            calls = (s.kernel for s in statements(kernel.body) if isinstance(s, Call))
+            beyond = max((self._kernel(call, tiled=tiled).n_local for call in calls), default=0)
             parts = kernel_addresses(HEADER + source.text, source.functions) if kernel.body else ()
             addresses = np.array([*parts, 0], np.int64)
-            self._compiled[name, tiled] = _Compiled(addresses, source.n_local, kernel.n_results)
+            self._compiled[name, tiled] = _Compiled(
+                addresses, source.n_local + beyond, kernel.n_results
+            )
         return self._compiled[name, tiled]
 
 

@@ -93,6 +93,7 @@ def make_frame(job: Job, plan: Record, thread: int, n_local: int, n_results: int
     )
     frame.set(state=scratch(len(job.state) * width), local=scratch(n_local))
     frame.set(result=scratch(n_results * width), streams=streams, stream_cells=streams)
+    frame.set(held_streams=scratch(4 * LANES))
     frame.set(values=scratch(records.MAX_VALUES * LANES), failure=scratch(2 * LANES))
     if job.solver:
         n = plan.held["n_integrated"]

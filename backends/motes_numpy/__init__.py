@@ -14,14 +14,16 @@ if TYPE_CHECKING:
 class NumpyBackend:
     name = "numpy"
     priority = 10
+    has_loops = True
 
     def why_unavailable(self) -> str | None:
         return None
 
     def source(self, program: Program) -> str:
+        from motes.ir import lockstep
         from motes_numpy.source import program_source
 
-        return program_source(program)
+        return program_source(lockstep(program))
 
     def compile(self, program: Program) -> Engine:
         from motes_numpy.engine import NumpyEngine

@@ -14,7 +14,7 @@ from motes.backend import Column, Failure, Fault, Job
 from motes.backend.dopri import DormandPrince, SolverFault, dense_value
 from motes.backend.job import Floats, Ints, Words
 from motes.backend.streams import word_block
-from motes.ir import OPERATIONS, Program
+from motes.ir import OPERATIONS, Program, lockstep
 from motes_numpy.source import program_source
 
 _FEW_PARTICLES = 300
@@ -48,6 +48,7 @@ _VOCABULARY: dict[str, Any] = {
     "whole": lambda x: x.astype(np.intp) if isinstance(x, np.ndarray) else int(x),
     "search": lambda knots, x: np.float64(1) * np.searchsorted(knots, x, side="right"),
     "everywhere": lambda holds: holds.all() if isinstance(holds, np.ndarray) else holds,
+    "anywhere": lambda holds: holds.any() if isinstance(holds, np.ndarray) else holds,
     "failure": _failure,
     "draw": _draw,
 }
@@ -58,17 +59,18 @@ class NumpyEngine:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self._kernels: dict[bool, dict[str, Any]] = {}
+        self._kernels: dict[tuple[bool, bool], dict[str, Any]] = {}
 
-    def kernels(self, *, across_cells: bool) -> dict[str, Any]:
-        if across_cells not in self._kernels:
-            source, kernels = (
-                program_source(self.program, across_cells=across_cells),
-                {**_VOCABULARY},
-            )
+    def kernels(self, shape: tuple[int, ...]) -> dict[str, Any]:
+        """For particles of this shape. One alone has none, and takes its own branches."""
+        key = alone, across_cells = not shape, math.prod(shape) <= _FEW_PARTICLES
+        if key not in self._kernels:
+            program, kernels = self.program if alone else lockstep(self.program), {**_VOCABULARY}
+            source = program_source(program, across_cells=across_cells)
             exec(compile(source, "<motes>", "exec"), kernels)
-            self._kernels[across_cells] = kernels
-        return self._kernels[across_cells]
+            kernels["n_results"] = max(kernel.n_results for kernel in program.kernels.values())
+            self._kernels[key] = kernels
+        return self._kernels[key]
 
     def bind(self, job: Job) -> Callable[[], Failure | None]:
         return functools.partial(self._run, job)
@@ -97,11 +99,22 @@ class _Run:
         self._streams = job.streams if self.shape else job.streams[:, which : which + 1]
         self._segment, self._clock = -1, 0.0
         self._n = engine.program.n_integrated
-        self._kernels = engine.kernels(across_cells=math.prod(self.shape) <= _FEW_PARTICLES)
+        self._kernels = engine.kernels(self.shape)
 
     def words(self, count: int) -> Words:
         """The next words of each particle's stream."""
         return word_block(self._streams, count).reshape(count, *self.shape)
+
+    def word_where(self, active: Floats) -> Words:
+        """A word for each particle, though only the active ones move on in their streams."""
+        before, words = self._streams.copy(), self.words(1)[0]
+        np.copyto(self._streams, before, where=active == 0)
+        return np.asarray(words)
+
+    def goes_on(self) -> bool:
+        if self._job.stop[0]:
+            raise _Stopped(Failure(Fault.STOPPED))
+        return True
 
     def axis(self, start: int, stop: int, depth: int) -> Ints:
         """A loop's counter, along an axis ahead of those of the outer loops and the particles."""
@@ -133,9 +146,8 @@ class _Run:
 
     def _call(self, kernel: str, clock: float, report: int = -1) -> Floats:
         job, self._clock = self._job, clock
-        if job.stop[0]:
-            raise _Stopped(Failure(Fault.STOPPED))
-        result = np.empty((self._engine.program.kernels[kernel].n_results, *self.shape))
+        self.goes_on()
+        result = np.empty((self._kernels["n_results"], *self.shape))
         segment, data = job.segments[max(self._segment, 0)], job.data[report] if report >= 0 else ()
         run = self._kernels[kernel]
         run(self, job.shared, self._state, segment, data, result, np.float64(clock))
@@ -144,7 +156,7 @@ class _Run:
     def _rates(self, time: float, state: Floats) -> tuple[Floats, float]:
         self._state[: self._n] = state
         result = self._call("deriv", time)
-        return result[:-1], result[-1]
+        return result[: self._n], result[self._n]
 
     def perform(self, *, setup: bool) -> Failure | None:
         try:

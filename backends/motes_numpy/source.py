@@ -16,6 +16,7 @@ from motes_numpy import loops
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "lt": "<", "le": "<=", "eq": "=="}
 _INFIX |= {"ne": "!=", "and": "&", "or": "|"}
+_ARGUMENTS = "run, shared, state, segment, data, result, clock"
 _WORTH_AN_AXIS = 24  # statements; a draw costs more than that on its own
 
 
@@ -86,9 +87,14 @@ class _Writer:
         for statement in body:
             if isinstance(statement, ir.For):
                 yield from self.loop(statement, word)
-            elif isinstance(statement, ir.If):
-                yield f"{self.indent}if {self.text(statement.condition)}:"
-                yield from replace(self, indent=self.indent + "    ").block(statement.body, word)
+            elif isinstance(statement, ir.If | ir.While):
+                test, inner = self.text(statement.condition), self.indent + "    "
+                test = f"anywhere({test})" if statement.condition.varies else test
+                if isinstance(statement, ir.While):
+                    yield f"{self.indent}while {test} and run.goes_on():"
+                else:
+                    yield f"{self.indent}if {test}:"
+                yield from replace(self, indent=inner).block(statement.body, word)
             else:
                 note = f"  # line {statement.line}" if statement.line else ""
                 yield f"{self.indent}{self.simple(statement, word)}{note}"
@@ -101,8 +107,11 @@ class _Writer:
                 view = isinstance(value, ir.Load) or getattr(value, "name", "") == "select"
                 sign = "+" if view and _is_scalar(cell.var) else ""
                 return f"{self.cell(cell)} = {sign}{self.number(value)}"
-            case ir.Draw(var, primitive, args):
+            case ir.Call(kernel):
+                return f"{kernel}({_ARGUMENTS})"
+            case ir.Draw(var, primitive, args, _, where):
                 words = f"words[run.rows({word})]" if self.axes else "run.words(1)[0]"
+                words = f"run.word_where({self.text(where)})" if where else words
                 return f"{var.name} = draw({self.listed(args, repr(primitive), words)})"
             case ir.Check(condition, site, values):
                 failure = f"failure({self.listed(values, 'run', site, 'holds')})"
@@ -134,7 +143,7 @@ def program_source(program: ir.Program, *, across_cells: bool = False) -> str:
     lines = []
     for name, kernel in program.kernels.items():
         lines += [
-            f"def {name}(run, shared, state, segment, data, result, clock):",
+            f"def {name}({_ARGUMENTS}):",
             "    particles = run.particles",
         ]
         for var in kernel.locals:

@@ -16,9 +16,26 @@ typedef real row[WIDTH / LANES];
 #define SPACES_OF(tile) \
   tile, tile->shared, (row *)tile->state, (row *)tile->result, (row *)tile->varying, \
       tile->uniform, tile->segment, tile->data
+/* For a routine, whose scratch lies beyond its caller's. */
+#define SPACES_AFTER(n_varying, n_uniform) \
+  tile, shared, state, result, varying + n_varying, uniform + n_uniform, segment, data
 
 #define APART __attribute__((noinline))
 #define EACH_VECTOR for (i64 v = 0; v < n_vectors; v++)
+
+#define ANYWHERE(condition) ({ mask found = {0}; EACH_VECTOR found |= condition; any(found); })
+#define STOP_IF_TOLD \
+  if (RARELY(__atomic_load_n(tile->stop, __ATOMIC_RELAXED))) return motes_fail(tile, STOPPED, 0, 0)
+
+/* A draw after which the streams of the particles that are not active are put back. */
+#define DRAW_WHERE(active, draw) \
+  { \
+    Streams held[MAX_VECTORS], *streams = tile->streams; \
+    EACH_VECTOR UNROLLED for (int k = 0; k < 4; k++) held[v][k] = streams[v][k]; \
+    draw; \
+    EACH_VECTOR UNROLLED for (int k = 0; k < 4; k++) \
+      streams[v][k] = (word)choose(active[v] != 0, (real)streams[v][k], (real)held[v][k]); \
+  }
 
 #define CHECK(condition, site, n_values, ...) \
   if (RARELY(!(condition))) return motes_fail(tile, site, n_values, (double[]){__VA_ARGS__})

@@ -10,12 +10,15 @@ typedef struct Tile {
   double *shared, *state, *result;
   double *varying, *uniform; /* scratch for local variables */
   const double *segment, *data;
+  const i64 *stop;
   double clock;
   int n_vectors, count;
   i64 first; /* the number of the particle in the first lane */
   struct Worker *worker;
   Streams *streams; /* for each vector */
 } Tile;
+
+enum { STOPPED = -5 }; /* as in motes.backend.Fault */
 
 typedef int Kernel(Tile *tile); /* 0, or 1 after a failure */
 

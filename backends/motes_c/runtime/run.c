@@ -37,7 +37,8 @@ static void lay_out(Team *team, Arena *arena) {
   team->workers = take(arena, team->size * (i64)sizeof(Worker));
   for (int rank = 0; rank < team->size; rank++) {
     Worker worker = {.team = team, .job = job, .rank = rank, .n_threads = 1, .segment = -1};
-    worker.tile = (Tile){.shared = job->shared, .segment = job->segments, .data = job->data};
+    worker.tile = (Tile){.shared = job->shared, .segment = job->segments, .data = job->data,
+                         .stop = job->stop};
     worker.tile.streams = take_apart(arena, team, n_vectors * (i64)sizeof(Streams));
     worker.tile.state = take(arena, model->n_state * row);
     worker.tile.result = take(arena, model->n_results * row);

@@ -9,7 +9,7 @@
 
 /* As in motes.backend.job. */
 enum { START, END, N_STEPS, REPORT, HORIZON, RESTART };
-enum { STIFF = -1, TOO_MANY_STEPS = -2, STEP_TOO_SMALL = -3, HISTORY_FULL = -4, STOPPED = -5 };
+enum { STIFF = -1, TOO_MANY_STEPS = -2, STEP_TOO_SMALL = -3, HISTORY_FULL = -4 };
 
 #define CACHE_LINE 128 /* what two threads must keep apart, on the processors that need most */
 #define PAGE 4096      /* how far a processor may fetch ahead, and so steal from another */

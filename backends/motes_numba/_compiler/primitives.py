@@ -192,8 +192,14 @@ def _call_plain(builder: Builder, address: Value) -> None:
     builder.call(builder.inttoptr(address, ir.FunctionType(ir.VoidType(), []).as_pointer()), [])
 
 
+def _leave_if(builder: Builder, failed: Value) -> None:
+    with builder.if_then(failed, likely=False):
+        builder.ret(_STATUS(1))
+
+
 def _define_control() -> None:
     counter = PointerTo(WHOLE)
+    _primitive(words.leave_if, lambda _: NOTHING(TRUTH), _leave_if)
     _primitive(words.call_fails, lambda _, frame: TRUTH(WHOLE, frame), _call_fails)
     _primitive(words.call_plain, lambda _: NOTHING(WHOLE), _call_plain)
     _primitive(

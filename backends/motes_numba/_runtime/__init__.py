@@ -14,5 +14,11 @@ from motes_numba._runtime.draws import (
     uniform,
 )
 from motes_numba._runtime.functions import digamma, exp, expm1, log, log1p, mod, qnorm, search
+from motes_numba._runtime.kernels import (
+    hold_streams,
+    rewind_idle_streams,
+    routine_fails,
+    told_to_stop,
+)
 from motes_numba._runtime.solver import recall
 from motes_numba._runtime.vocabulary import *  # noqa: F403

@@ -7,6 +7,7 @@ from motes_numba._runtime.records import Frame
 from motes_numba._runtime.vocabulary import (
     LANES,
     Pointer,
+    Tile,
     atomic_read,
     call_fails,
     real,
@@ -28,12 +29,35 @@ def kernel_fails(parts: Pointer[int], frame: Frame) -> bool:
 
 
 @routine
+def routine_fails(frame: Frame, number: int, n_local: int) -> bool:
+    """A routine's locals lie beyond the `n_local` doubles of its caller's."""
+    local, table = frame.local, frame.plan.routines
+    frame.local = local + n_local
+    failed = kernel_fails(table + table[number], frame)
+    frame.local = local
+    return failed
+
+
+@routine
 def copy(target: Pointer[float], source: Pointer[float], count: int) -> None:
     if count == LANES:
         tiles(target)[0] = tiles(source)[0]
     else:
         for i in range(count):
             target[i] = source[i]
+
+
+@routine
+def hold_streams(frame: Frame) -> None:
+    for word in range(4):
+        tiles(frame.held_streams)[word] = tiles(frame.stream_cells)[word]
+
+
+@routine
+def rewind_idle_streams(frame: Frame, active: Tile) -> None:
+    streams, held = tiles(frame.stream_cells), tiles(frame.held_streams)
+    for word in range(4):
+        streams[word] = where(active > 0.0, streams[word], held[word])
 
 
 @routine

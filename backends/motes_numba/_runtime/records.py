@@ -32,6 +32,7 @@ class Plan(Record):
     begin: Pointer[int]
     step: Pointer[int]  # `update` or `deriv`
     report: Pointer[int]
+    routines: Pointer[int]  # where each routine starts in this array, and then the routines
     width: int  # particles that a kernel takes at once: 1 or LANES
 
     # Threads share out chunks of tiles, and take them through one stretch of segments at a time.
@@ -90,6 +91,7 @@ class Frame(Record):
     result: Pointer[float]
     streams: Pointer[Words]
     stream_cells: Pointer[float]  # the same memory
+    held_streams: Pointer[float]  # as they were before a draw that not all particles take
     clock: float
     particle: int  # in the first lane
     ancestors: Pointer[int]

@@ -128,6 +128,10 @@ def check(frame: Record, site: int, condition: Mask | bool, *values: Tile | floa
     """Leave the kernel, with the evidence in `frame`, unless `condition` holds in every lane."""
 
 
+def leave_if(failed: bool) -> None:
+    """Leave the kernel as a failed `check` does, where the evidence is in the frame already."""
+
+
 def call_fails(address: int, frame: Record) -> bool:
     """Run the compiled part of a kernel at `address`. True if a `check` stopped it."""
 

@@ -28,6 +28,7 @@ from motes.ir import (
     Statement,
     Store,
     Var,
+    While,
     children,
     is_condition,
 )
@@ -189,6 +190,13 @@ class Builder:
             self.position.body.extend(body)
         elif body and not isinstance(condition, Const):
             self.emit(If(condition, tuple(body)))
+
+    @contextlib.contextmanager
+    def repeat_while(self, condition: Expr) -> Iterator[None]:
+        """The condition is worked out whole at each turn, so it should be a plain test of cells."""
+        with self.at(Position([], self.position.loops, True)) as body:
+            yield
+        self.emit(While(condition, tuple(body)))
 
     def store(self, cell: Load, value: Expr | float) -> None:
         value = Const(float(value)) if isinstance(value, int | float) else as_number(value)

@@ -13,9 +13,10 @@ from time import perf_counter
 from motes._lower.builder import Loop, Site, table_cell
 from motes._run import job_thread
 from motes._run.schedule import Grid, step_time
-from motes.backend import Column, Engine, Failure, Fault, Job
-from motes.errors import MotesError, SimulationError
-from motes.ir import For, If, Program, Statement
+from motes.backend import Backend, Column, Engine, Failure, Fault, Job
+from motes.errors import BackendError, MotesError, SimulationError
+from motes.ir import For, If, Program, Statement, While
+from motes.ir.walk import needs_loops
 
 _QUICK = 5e6  # statements that native code runs well within a second, however slow each is
 _BRIEF = 0.05  # seconds
@@ -36,6 +37,13 @@ _SOLVER_FAULTS = {
 }
 
 
+def compile_for(backend: Backend, program: Program) -> Engine:
+    if needs_loops(program) and not getattr(backend, "has_loops", False):
+        message = f"The backend '{backend.name}' lacks the loops that this model needs."
+        raise BackendError(message, hint='Use backend="c", "numba" or "numpy".')
+    return backend.compile(program)
+
+
 def _work(body: Iterable[Statement], loops: tuple[Loop, ...] = ()) -> int:
     total, turns = 0, table_cell(loops)[1]
     for statement in body:
@@ -43,12 +51,14 @@ def _work(body: Iterable[Statement], loops: tuple[Loop, ...] = ()) -> int:
             loop = Loop(statement.counter, statement.start, statement.stop)
             total += _work(statement.body, (*loops, loop))
         else:
-            total += _work(statement.body, loops) if isinstance(statement, If) else turns
+            total += _work(statement.body, loops) if isinstance(statement, If | While) else turns
     return total
 
 
 @functools.lru_cache(maxsize=64)
-def _heaviest_kernel(program: Program) -> int:
+def _heaviest_kernel(program: Program) -> float:
+    if needs_loops(program):
+        return math.inf
     return max(_work(kernel.body) for kernel in program.kernels.values())
 
 
@@ -57,6 +67,8 @@ def bind(engine: Engine, program: Program, job: Job) -> Callable[[], Failure | N
     run = engine.bind(job)
     steps = job.segments[:, Column.N_STEPS].sum() + len(job.segments)
     work = steps * job.state.shape[1] * max(_heaviest_kernel(program), 1)
+    if work == math.inf:
+        return functools.partial(_interruptibly, run, job)
     if not job.solver or job.segments[-1, Column.END] <= job.segments[0, Column.START]:
         return run if work < _QUICK else _by_last_time(run, job)
     # A solver's statements are far quicker than draws.

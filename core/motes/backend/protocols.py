@@ -23,7 +23,11 @@ class Engine(Protocol):
 
 @runtime_checkable
 class Backend(Protocol):
-    """A generator of engines. Plugins return these from the hook `motes_backends`."""
+    """A generator of engines. Plugins return these from the hook `motes_backends`.
+
+    One that runs `While`, `Call` and an `If` whose condition varies says so with an attribute,
+    `has_loops = True`. Any other is never given them, and so runs no model that needs them.
+    """
 
     @property
     def name(self) -> str: ...

@@ -17,13 +17,27 @@ from motes.ir.expressions import (
     Stage,
     Var,
 )
+from motes.ir.lockstep import lockstep
 from motes.ir.operations import OPERATIONS
-from motes.ir.statements import Check, Draw, For, If, Kernel, Program, Recall, Statement, Store
-from motes.ir.walk import children, is_condition, operands, statements, subexpressions
+from motes.ir.statements import (
+    Call,
+    Check,
+    Draw,
+    For,
+    If,
+    Kernel,
+    Program,
+    Recall,
+    Statement,
+    Store,
+    While,
+)
+from motes.ir.walk import children, is_condition, operands, routines, statements, subexpressions
 
 __all__ = [
     "OPERATIONS",
     "Affine",
+    "Call",
     "Check",
     "Clock",
     "Const",
@@ -43,9 +57,12 @@ __all__ = [
     "Statement",
     "Store",
     "Var",
+    "While",
     "children",
     "is_condition",
+    "lockstep",
     "operands",
+    "routines",
     "statements",
     "subexpressions",
 ]

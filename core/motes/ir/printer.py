@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 from motes.ir.expressions import Affine, Clock, Const, Count, Expr, External, Load, Op, Search, Var
-from motes.ir.statements import Check, Draw, For, If, Program, Recall, Statement, Store
+from motes.ir.statements import Call, Check, Draw, For, If, Program, Recall, Statement, Store, While
 from motes.ir.walk import operands, statements, subexpressions
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "lt": "<", "le": "<=", "eq": "=="}
@@ -47,14 +47,17 @@ def _lines(body: Iterable[Statement], indent: str) -> Iterator[str]:
                 yield f"{indent}for {counter} in [{start}, {stop}){' backward' * backward}:"
                 yield from _lines(inner, indent + "  ")
                 continue
-            case If(condition, inner):
-                yield f"{indent}if {expression_text(condition)}:"
+            case If(condition, inner) | While(condition, inner):
+                yield f"{indent}{type(statement).__name__.lower()} {expression_text(condition)}:"
                 yield from _lines(inner, indent + "  ")
                 continue
             case Store(cell, value):
                 text = f"{expression_text(cell)} = {expression_text(value)}"
-            case Draw(var, primitive, args):
+            case Draw(var, primitive, args, _, where):
                 text = f"{var.name} ~ {primitive}({_listed(args)})"
+                text += f" where {expression_text(where)}" if where else ""
+            case Call(kernel):
+                text = f"call {kernel}"
             case Check(condition, site, values):
                 text = f"check {site} {expression_text(condition)} showing ({_listed(values)})"
             case Recall(var, time):

@@ -1,7 +1,13 @@
 """Statements, kernels and programs.
 
-A kernel is written for one particle, and its statements run in order. Loops and `If` never depend
-on the particle, so any number of particles can run in lockstep.
+A kernel is written for one particle, and its statements run in order. As a rule no loop or branch
+depends on the particle, so any number of particles can run side by side. The exceptions go only to
+a backend that `has_loops`: `While`, `Call`, and an `If` whose condition varies. `lockstep` rewrites
+those for a tile of particles. So that it can, a block whose condition varies keeps three rules:
+
+- Every `Load` in it is in range for the particles that sit it out, too.
+- A local that does not vary, or that only the block uses, has no value once the block is left.
+- For a particle that sits it out, the cells of `result` that it writes are left undefined.
 """
 
 from __future__ import annotations
@@ -48,12 +54,15 @@ class Draw:
 
     qbinom(u, n, p)
     qpois(u, mean)
+
+    Only `lockstep` sets `where`. A particle for which that cell is 0 takes no word.
     """
 
     var: Var
     primitive: Primitive
     args: tuple[Expr, ...]
     line: int = 0
+    where: Load | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,10 +91,29 @@ class For:
 
 @dataclass(frozen=True, slots=True)
 class If:
-    """Run `body` if `condition`, which never varies, holds."""
+    """Run `body` if `condition` holds."""
 
     condition: Expr
     body: tuple[Statement, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class While:
+    """Run `body` for as long as `condition` holds. A backend polls `Job.stop` at each turn."""
+
+    condition: Expr
+    body: tuple[Statement, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    """Run another kernel, a routine. It has locals of its own, and shares every other space.
+
+    So `result` must have room for the routine's cells too. No routine calls itself.
+    """
+
+    kernel: str
+    line: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,7 +129,7 @@ class Recall:
     line: int = 0
 
 
-Statement = Store | Draw | Check | For | If | Recall
+Statement = Store | Draw | Check | For | If | While | Call | Recall
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from motes.ir.expressions import Const, Expr, External, Load, Op, Search
 from motes.ir.operations import OPERATIONS
-from motes.ir.statements import Check, Draw, For, If, Recall, Statement, Store
+from motes.ir.statements import Call, Check, Draw, For, If, Program, Recall, Statement, Store, While
 
 
 def is_condition(expr: Expr) -> bool:
@@ -38,11 +38,11 @@ def operands(statement: Statement) -> tuple[Expr, ...]:
     match statement:
         case Store(cell, value):
             return (*children(cell), value)
-        case Draw(args=args):
-            return args
+        case Draw(args=args, where=where):
+            return (*args, where) if where else args
         case Check(condition, _, values):
             return (condition, *values)
-        case If(condition):
+        case If(condition) | While(condition):
             return (condition,)
         case Recall(time=time):
             return (time,)
@@ -53,8 +53,24 @@ def statements(body: Iterable[Statement]) -> Iterator[Statement]:
     """Every statement of `body`, those inside loops and `If` too, in the order written."""
     for statement in body:
         yield statement
-        if isinstance(statement, For | If):
+        if isinstance(statement, For | If | While):
             yield from statements(statement.body)
+
+
+def routines(program: Program) -> list[str]:
+    """The names of the kernels that others call, in the program's order."""
+    every = (s for kernel in program.kernels.values() for s in statements(kernel.body))
+    called = {statement.kernel for statement in every if isinstance(statement, Call)}
+    return [name for name in program.kernels if name in called]
+
+
+def needs_loops(program: Program) -> bool:
+    """Whether only a backend that `has_loops` can run this program."""
+    return any(
+        isinstance(s, While | Call) or (isinstance(s, If) and s.condition.varies)
+        for kernel in program.kernels.values()
+        for s in statements(kernel.body)
+    )
 
 
 def distinct(expr: Expr) -> Iterator[Expr]:
