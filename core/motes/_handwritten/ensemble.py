@@ -12,6 +12,7 @@ from motes._lower.constants import Shape
 from motes._lower.layout import Timing
 from motes._run.calls import solver_error
 from motes._run.ensemble import Ensemble, read_observation
+from motes._run.inputs import plain_pars
 from motes._run.options import Options
 from motes._run.parameters import Pars, read_values
 from motes._run.randomness import Randomness
@@ -67,6 +68,7 @@ class VectorisedEnsemble(Ensemble):
         self.replace_pars(pars)
 
     def replace_pars(self, pars: Pars) -> None:
+        pars = plain_pars(pars, self.model.parameters, self.options)
         self._values = read_values(pars, self.model.parameters, {}, self.n_particles)
         # The shapes of the states are known only from a trial, which must leave no trace.
         trial = self._initial(np.ones((4, 1), dtype=np.uint64))

@@ -14,9 +14,9 @@ from motes._derive.reverse import Adjoint, Tape
 from motes._likelihood.native import NativeRun
 from motes._likelihood.series import SeriesLikelihood
 from motes._limits import deep_recursion, require_memory
-from motes._lower.layout import Timing
 from motes._run.compiled import CompiledEnsemble, rows
 from motes._run.parameters import Pars
+from motes._run.schedule import single_steps, standing
 from motes.backend import Column
 from motes.errors import ParameterError, suggest
 from motes.protocols import Floats
@@ -80,7 +80,7 @@ class _Backward:
         layout, self._tape = ensemble.layout, Tape.of(ensemble.layout)
         tape, n_steps = self._tape, native.segments[:, Column.N_STEPS].sum()
         require_memory(2 * n_steps * tape.data.stop, "The record of each step", "Use a longer dt.")
-        steps = _single_steps(native.segments)
+        steps = single_steps(native.segments)
         backward = np.zeros((len(steps) + 1, tape.data.stop))
         backward[:-1, : steps.shape[1]] = steps[::-1]
         backward[:, tape.stepping] = backward[:, Column.N_STEPS]
@@ -88,7 +88,7 @@ class _Backward:
         backward[observed, tape.observed] = 1
         backward[observed, tape.data] = native.data[backward[observed, Column.REPORT].astype(int)]
         backward[:, Column.N_STEPS], backward[:, Column.RESTART] = 1, 0
-        backward[-1, : steps.shape[1]] = start = _standing(steps[0])
+        backward[-1, : steps.shape[1]] = start = standing(steps[0])
         backward[-1, Column.RESTART], backward[:, Column.REPORT] = 1, -1
 
         forward = np.concatenate([start[None], steps])
@@ -107,23 +107,6 @@ class _Backward:
         self._taped[:] = self._states
         self._sweep()
         return self._results.item(0), self._unpack(self._results)
-
-
-def _single_steps(segments: Floats) -> Floats:
-    counts = np.maximum(segments[:, Column.N_STEPS], 1).astype(int)
-    steps = np.repeat(segments, counts, axis=0)
-    within = np.arange(len(steps)) - np.repeat(np.cumsum(counts) - counts, counts)
-    steps[within + 1 < steps[:, Column.N_STEPS], Column.REPORT] = -1
-    steps[within > 0, Column.RESTART] = steps[within > 0, Timing.FRESH :] = 0
-    steps[:, Timing.FIRST] += within
-    steps[:, Column.N_STEPS] = np.minimum(steps[:, Column.N_STEPS], 1)
-    return steps
-
-
-def _standing(segment: Floats) -> Floats:
-    row = segment.copy()
-    row[Column.END], row[Column.N_STEPS], row[Column.RESTART] = row[Column.START], 0, 0
-    return row
 
 
 class _Forward:

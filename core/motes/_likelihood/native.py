@@ -101,7 +101,8 @@ class Rewriter:
         self._scalars: dict[str, tuple[int, float, float]] = {}
         self._arrays: dict[str, tuple[Floats, float, float]] = {}
         self._others: dict[str, Floats] = {}
-        for name in pars:
+        self._spare = self._names - ensemble.layout.parameters.keys()  # with ignore_extra_pars
+        for name in self._names - self._spare:
             about, var = ensemble.compiler.parameters[name], ensemble.layout.parameters[name]
             if var.varies:
                 continue
@@ -124,11 +125,13 @@ class Rewriter:
                 if not low <= value <= high or abs(value) > 1e308:
                     return False
                 shared[at] = value
-            elif not self._rewrite_other(name, value):
+            elif name not in self._spare and not self._rewrite_other(name, value):
                 return False
         return True
 
     def _rewrite_other(self, name: str, value: object) -> bool:
+        if hasattr(value, "axes") or hasattr(value, "dims"):  # its labels may reorder it
+            return False
         try:
             array = np.asarray(value)
         except ValueError:

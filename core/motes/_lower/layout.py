@@ -46,6 +46,7 @@ class Settings:
     per_particle: tuple[str, ...] = ()
     walking: bool = False  # the per-particle parameters take a random walk, as in IF2
     lags: tuple[int, ...] = ()  # of each discrete delay, in steps
+    windowed: tuple[str, ...] = ()  # the accumulators whose resets the option `windows` gives
 
 
 @dataclass(frozen=True)
@@ -102,11 +103,15 @@ class Layout:
             names.sizes[space] for space in ("state", "shared", "data")
         )
 
-        self.resets = {name: reset_period(name, constants) for name in model.resets}
-        self.periods = sorted({period for period in self.resets.values() if period})
+        self.resets = {
+            name: None if name in settings.windowed else reset_period(name, constants)
+            for name in model.resets
+        }
+        regular = sorted({period for period in self.resets.values() if period})
+        self.periods: list[tuple[float, float] | str] = [*regular, *settings.windowed]
 
     def cue(self, state: str) -> Load:
-        period = self.resets[state]
+        period = state if state in self.periods else self.resets[state]
         return column(Timing.CUES + self.periods.index(period) if period else Timing.FRESH)
 
 

@@ -152,12 +152,16 @@ class CompiledEnsemble(Ensemble):
 
     def segments(self, start: float, times: Floats, *, report: bool = True) -> Floats:
         marked = self._walking or None in self.resets.values()
+        marks = self.marks(start, times) if marked else _NO_TIMES
         return self.grid.segments(
             start,
             times,
             report=report,
-            periods=self.layout.periods,
-            marks=self.marks(start, times) if marked else _NO_TIMES,
+            periods=[
+                self.windowing.resets(p, marks, self.grid) if isinstance(p, str) else p
+                for p in self.layout.periods
+            ],
+            marks=marks,
             knots=self.knots(),
         )
 
@@ -297,7 +301,7 @@ class CompiledEnsemble(Ensemble):
 
     def observe(self, given: Any = None) -> dict[str, Floats]:
         cells = self.report(observing, "observe", self.data_row(given), self.randomness.observing)
-        return self.unpack(cells, self.layout.data)
+        return self.windowing.blank_partial(self.unpack(cells, self.layout.data), self.time)
 
     def rates(self) -> dict[str, Floats]:
         states = {name: self.layout.states[name] for name in self.model.initials}

@@ -14,6 +14,7 @@ from motes._run.options import Options
 from motes._run.parameters import Pars
 from motes._run.randomness import Randomness, as_words
 from motes._run.schedule import Grid, Period
+from motes._run.windows import Windowing
 from motes.backend.job import Words
 from motes.errors import DataError, ParameterError, SimulationError, suggest
 from motes.protocols import Floats
@@ -31,6 +32,7 @@ class Ensemble(ABC):
         self.n_particles = randomness.n_particles
         self.time = options.start
         self.data_times: Floats | None = None
+        self.windowing = Windowing(options.windows, options.start, options.calendar)
         self._sound = False
         self._mid_interval = False
 

@@ -133,7 +133,9 @@ class Grid:
         refuse_first(gaps == 0, "is repeated", "Give each time once.")
         refuse_first(gaps < 0, "is earlier than the one before it", "Put the times in order.")
 
-    def _resets(self, period: Period, start: float, end: float) -> Floats:
+    def _resets(self, period: Period | Floats, start: float, end: float) -> Floats:
+        if not isinstance(period, tuple):  # the times themselves
+            return self.positions(period)
         every, offset = period
         if self.regular and self.dt and every < self.dt:
             first, last = self.positions(np.array([start, end]))
@@ -161,7 +163,7 @@ class Grid:
         times: Floats,
         *,
         report: bool = True,
-        periods: Sequence[Period] = (),
+        periods: Sequence[Period | Floats] = (),
         marks: Floats = _NO_TIMES,
         knots: Floats = _NO_TIMES,
     ) -> Floats:
@@ -237,3 +239,20 @@ def _snapped(events: Floats, cuts: Floats) -> Floats:
 def step_time(row: Floats, step: float) -> float:
     steps = (row[Timing.FIRST] + step) * row[Timing.NUMERATOR]
     return float(row[Timing.ORIGIN] + steps / row[Timing.DENOMINATOR])
+
+
+def single_steps(segments: Floats) -> Floats:
+    counts = np.maximum(segments[:, Column.N_STEPS], 1).astype(int)
+    steps = np.repeat(segments, counts, axis=0)
+    within = np.arange(len(steps)) - np.repeat(np.cumsum(counts) - counts, counts)
+    steps[within + 1 < steps[:, Column.N_STEPS], Column.REPORT] = -1
+    steps[within > 0, Column.RESTART] = steps[within > 0, Timing.FRESH :] = 0
+    steps[:, Timing.FIRST] += within
+    steps[:, Column.N_STEPS] = np.minimum(steps[:, Column.N_STEPS], 1)
+    return steps
+
+
+def standing(segment: Floats) -> Floats:
+    row = segment.copy()
+    row[Column.END], row[Column.N_STEPS], row[Column.RESTART] = row[Column.START], 0, 0
+    return row

@@ -11,7 +11,8 @@ import numpy as np
 from motes._model import AnyModel
 from motes._run.groups import ParticleSystem
 from motes._run.options import RunOptions
-from motes._simulation.simulate import open_system, settle_options
+from motes._simulation.settling import settle_options
+from motes._simulation.simulate import open_system
 from motes.errors import ModelError, ParameterError, suggest
 from motes.protocols import Floats
 

@@ -4,28 +4,23 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from motes._model import AnyModel, require_model
+from motes._model import AnyModel
 from motes._run.groups import ParticleSystem, naming_group
 from motes._run.labelling import as_dataset
-from motes._run.options import Options, RunOptions, read_options, whole_number
+from motes._run.options import Options, RunOptions, whole_number
 from motes._run.parameters import split_groups
 from motes._run.randomness import Randomness
 from motes._run.schedule import Grid
+from motes._simulation.settling import settle_options
 from motes.errors import DataError, MotesWarning
 from motes.protocols import Floats
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-def settle_options(model: AnyModel, given: Mapping[str, Any], *others: str) -> Options:
-    options = read_options(given, others)
-    return replace(options, backend=require_model(model)._backend(options.backend))
 
 
 def open_system(model: AnyModel, pars: Any, n_particles: int, options: Options) -> ParticleSystem:
@@ -65,6 +60,8 @@ def simulate(
     settled = settle_options(model, options, "n_particles", "observe", "variables")
     started = open_system(model, pars, n_particles, settled)
     moments = Grid(settled.start, None, calendar=settled.calendar).read(times)
+    for ensemble in started._ensembles:
+        ensemble.windowing.aim_at(moments)
     started.reset()
     if observe is False or not len(moments):
         values = started.record(moments, variables)
