@@ -9,13 +9,10 @@ from typing import Any
 import numpy as np
 
 from motes._results import netcdf
+from motes._run.options import SAVED
 
 ABOUT = ("method", "seed", "settings", "notes", "seconds")
-# The backend and the threads belong to a machine, so they are chosen anew.
-OPTIONS = (
-    *("t0", "dt", "seed", "chain", "deterministic", "fit_steps"),
-    *("rtol", "atol", "max_steps", "resample_below", "n_particles"),
-)
+OPTIONS = (*SAVED, "resample_below", "n_particles")
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
