@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from motes._data.calendar import show_time
 from motes._data.data import Data, Floats, Series, cell_name
 from motes._data.dates import looks_like_dates, read_times
-from motes._data.labels import Key, evident_axes, read_key
+from motes._data.labels import Key, infer_axes, read_key
 from motes._data.names import alike, listing, loosely, quoted, split_index, stream_name, tidy
 from motes._data.numerals import NumberReader, is_number
 from motes._data.options import Options
@@ -37,15 +37,15 @@ def assemble(table: Table, options: Options) -> Data:
         read_key(table, table.require(name, "axes"), order, option="axes")
         for name, order in options.axes.items()
     ]
-    spoken_for = [time, *(key.column for key in (group, *axes) if key)]
-    if len(set(spoken_for)) < len(spoken_for):
+    assigned = [time, *(key.column for key in (group, *axes) if key)]
+    if len(set(assigned)) < len(assigned):
         raise DataError("time=, group= and axes= must name different columns.")
-    rest = [column for column in table.columns if column not in spoken_for]
+    rest = [column for column in table.columns if column not in assigned]
     numbers = NumberReader(table, [time, *(c for c in rest if not _is_words(c))], options)
     times, dated = read_times(table, time, numbers, options)
     codes = group.codes if group else np.zeros(len(times), dtype=np.intp)
     if not axes:
-        found = evident_axes(rest, times, codes)
+        found = infer_axes(rest, times, codes)
         axes = [read_key(table, column, None, option="axes") for column in found]
         rest = [column for column in rest if column not in found]
     _refuse_repeats(table, time, times, dated, [key for key in (group, *axes) if key])
@@ -170,8 +170,8 @@ def _read_streams(
                 raise DataError(f"A stream cannot be named '{name}'.", hint="Rename the column.")
             values[name] = _read_stream(table, name, columns, numbers)
         except DataError as fault:
-            idle = name in ("time", "group") or all(map(_is_words, columns.values()))
-            if options.columns is not None or not (idle or options.patient):
+            optional = name in ("time", "group") or all(map(_is_words, columns.values()))
+            if options.columns is not None or not (optional or options.defer_errors):
                 raise
             unread[name] = fault.with_traceback(None)
     for name in table.constants:

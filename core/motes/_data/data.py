@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from motes._data.calendar import show_time
+from motes._data.calendar import dates_from_days, show_time
 from motes._data.coords import Coords, GivenAxis
 from motes.errors import DataError, suggest
 
@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Floats = NDArray[np.float64]
+
+# In a dataset, groups share their times and variables, so these say what each group really has.
+HAS_ROW = "has_row_"
+ABSENT_FROM = "absent_from_groups"
 
 
 def cell_name(stream: str, cell: Sequence[int]) -> str:
@@ -61,7 +65,9 @@ class Series:
 class Data:
     """Observations of one or more groups, as `read_data` returns them.
 
-    If `dated`, the times of each series are days since 1970.
+    Print it to see what was read. `groups` has the groups' names, or None if there are none. Each
+    of `series` has one group's `times`, and its `values` by column. If `dated`, the times are days
+    since 1970.
     """
 
     series: tuple[Series, ...]
@@ -70,7 +76,19 @@ class Data:
     coords: Coords = field(default_factory=Coords)  # once matched to a model's
 
     def select(self, group: object) -> Data:
-        """The data of one group, as data with no groups."""
+        """The data of one group.
+
+        Args:
+            group: The group's name.
+
+        Returns:
+            Data with no groups.
+
+        Example:
+            >>> table = {"time": [1, 1], "group": ["north", "south"], "cases": [3, 5]}
+            >>> motes.read_data(table).select("south")
+            <motes.Data: 1 time from 1 to 1; cases>
+        """
         known = self.groups or ()
         if str(group) not in known:
             listed = f"The groups are: {', '.join(known)}." if known else "They have no groups."
@@ -80,20 +98,46 @@ class Data:
         return replace(self, series=(self.series[known.index(str(group))],), groups=None)
 
     def to_xarray(self) -> xr.Dataset:
-        """Each stream by (group, time, *axes), without the first axis if there are no groups."""
-        from motes._data.datasets import to_dataset
+        """The data as an xarray dataset.
 
-        return self.coords.label(to_dataset(self))
+        Returns:
+            Each column by (group, time, its own axes), without `group` if there are no groups.
+
+        Example:
+            >>> motes.read_data({"time": [1, 2], "cases": [3, None]}).to_xarray()["cases"].values
+            array([ 3., nan])
+        """
+        return self.coords.label(_to_dataset(self))
 
     @staticmethod
     def from_xarray(dataset: xr.Dataset) -> Data:
-        """The inverse of `to_xarray`."""
-        from motes._data.read import read_data
+        """The inverse of `to_xarray`, and the same as `read_data(dataset)`.
+
+        Args:
+            dataset: Variables that have a `time` axis, and perhaps a `group` axis.
+
+        Returns:
+            The data.
+
+        Example:
+            >>> motes.Data.from_xarray(motes.read_data({"time": [1], "cases": [3]}).to_xarray())
+            <motes.Data: 1 time from 1 to 1; cases>
+        """
+        from motes._data.read import read_data  # which makes Data, and so imports this module
 
         return read_data(dataset)
 
     def fingerprint(self) -> str:
-        """A digest of the groups, times and values, whatever form they were read from."""
+        """A digest of the groups, times and values, whatever form they were read from.
+
+        Returns:
+            Text that is the same for the same data.
+
+        Example:
+            >>> columns, rows = {"time": [1], "cases": [3]}, [{"time": 1, "cases": 3}]
+            >>> motes.read_data(columns).fingerprint() == motes.read_data(rows).fingerprint()
+            True
+        """
         digest = hashlib.sha256(repr((self.groups, self.dated)).encode())
         for series in self.series:
             names = sorted(series.values, key=lambda name: (name.casefold(), name))
@@ -113,6 +157,33 @@ class Data:
             return f"<motes.Data: {lines[0]}>"
         lines += ["..."] * (len(names) > 10)
         return f"<motes.Data in {len(names)} groups\n  " + "\n  ".join(lines) + ">"
+
+
+def _to_dataset(data: Data) -> xr.Dataset:
+    import xarray as xr
+
+    times = np.unique(np.concatenate([series.times for series in data.series]))
+    has_row = np.array([np.isin(times, series.times) for series in data.series])
+    dataset = xr.Dataset(coords={"time": dates_from_days(times) if data.dated else times})
+    shapes = {name: v.shape[1:] for series in data.series for name, v in series.values.items()}
+    for name, shape in shapes.items():
+        values = np.full((*has_row.shape, *shape), np.nan)
+        absent = []
+        for at, series in enumerate(data.series):
+            if name in series.values:
+                values[at, has_row[at]] = series.values[name]
+            else:
+                absent.append(at)
+        dims = ("group", "time", *(f"{name}_dim_{axis}" for axis in range(len(shape))))
+        if data.groups is None:
+            dataset[name] = (dims[1:], values[0])
+        else:
+            dataset[name] = (dims, values, {ABSENT_FROM: absent} if absent else {})
+    if data.groups is not None:
+        dataset = dataset.assign_coords(group=list(data.groups))
+    if not has_row.all():
+        dataset = dataset.assign_coords({HAS_ROW: (("group", "time"), has_row.astype(np.int8))})
+    return dataset
 
 
 def _describe(series: Series, dated: bool) -> str:

@@ -1,4 +1,4 @@
-"""To and from xarray."""
+"""Tables from xarray datasets."""
 
 from __future__ import annotations
 
@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from motes._data.calendar import dates_from_days
-from motes._data.data import Data
+from motes._data.data import ABSENT_FROM, HAS_ROW
 from motes._data.names import alike, listing, quoted
 from motes._data.options import Options
 from motes._data.table import TIME_NAMES, Table, from_columns
@@ -16,37 +15,6 @@ from motes.errors import DataError
 
 if TYPE_CHECKING:
     import xarray as xr
-
-# Groups share one time axis and one set of variables, so these say what each group really has.
-_HAS_ROW = "has_row_"
-_ABSENT_FROM = "absent_from_groups"
-
-
-def to_dataset(data: Data) -> xr.Dataset:
-    import xarray as xr
-
-    times = np.unique(np.concatenate([series.times for series in data.series]))
-    has_row = np.array([np.isin(times, series.times) for series in data.series])
-    dataset = xr.Dataset(coords={"time": dates_from_days(times) if data.dated else times})
-    shapes = {name: v.shape[1:] for series in data.series for name, v in series.values.items()}
-    for name, shape in shapes.items():
-        values = np.full((*has_row.shape, *shape), np.nan)
-        absent = []
-        for at, series in enumerate(data.series):
-            if name in series.values:
-                values[at, has_row[at]] = series.values[name]
-            else:
-                absent.append(at)
-        dims = ("group", "time", *(f"{name}_dim_{axis}" for axis in range(len(shape))))
-        if data.groups is None:
-            dataset[name] = (dims[1:], values[0])
-        else:
-            dataset[name] = (dims, values, {_ABSENT_FROM: absent} if absent else {})
-    if data.groups is not None:
-        dataset = dataset.assign_coords(group=list(data.groups))
-    if not has_row.all():
-        dataset = dataset.assign_coords({_HAS_ROW: (("group", "time"), has_row.astype(np.int8))})
-    return dataset
 
 
 def _axis(dataset: xr.Dataset, names: Any) -> str | None:
@@ -95,9 +63,9 @@ def tables_of(dataset: Any, source: str, options: Options) -> Table | dict[str, 
     tables = {}
     for at, label in enumerate(map(str, labels)):
         part = dataset.isel({group: at})
-        if _HAS_ROW in part.coords:
-            part = part.isel({time: part[_HAS_ROW].values != 0})
-        absent = [n for n, v in part.items() if at in np.atleast_1d(v.attrs.get(_ABSENT_FROM, []))]
+        if HAS_ROW in part.coords:
+            part = part.isel({time: part[HAS_ROW].values != 0})
+        absent = [n for n, v in part.items() if at in np.atleast_1d(v.attrs.get(ABSENT_FROM, []))]
         if label in tables:
             raise DataError(f"The group {quoted(label)} comes twice in {source}.")
         tables[label] = _table(part.drop_vars(absent), time, f"group {quoted(label)} of {source}")

@@ -30,7 +30,7 @@ _DECLARED = re.compile(r'"?sep=([^"\r\n])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)  #
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
-def _evident_encoding(raw: bytes) -> str | None:
+def _detect_encoding(raw: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
@@ -42,7 +42,7 @@ def _evident_encoding(raw: bytes) -> str | None:
 
 def decode(raw: bytes, source: str, encoding: str | None = None) -> tuple[str, bool]:
     """The text of a file, and whether its code page had to be assumed."""
-    stated = encoding or _evident_encoding(raw)
+    stated = encoding or _detect_encoding(raw)
     try:
         return raw.decode(stated or "utf-8").removeprefix("\ufeff"), False
     except UnicodeError as fault:
@@ -98,7 +98,7 @@ def _swallows_a_row(cell: str, separator: str, width: int) -> bool:
     return any(len(row) >= max(width, 2) and any(map(is_number, row)) for row in rows)
 
 
-def _merit(text: str, separator: str, options: Options) -> tuple[bool, bool, float]:
+def _separator_score(text: str, separator: str, options: Options) -> tuple[bool, bool, float]:
     """How well a separator explains the top of a file."""
     rows: list[Row] = []
     with contextlib.suppress(DataError):  # the rows above a fault are enough to judge by
@@ -126,7 +126,7 @@ def read_delimited(raw: bytes | str, source: str, options: Options) -> Table:
     if declared := _DECLARED.match(text):
         text, separator = text[declared.end() :], separator or declared[1]
     top = text[:1_000_000]
-    separator = separator or max(_SEPARATORS, key=lambda each: _merit(top, each, options))
+    separator = separator or max(_SEPARATORS, key=lambda each: _separator_score(top, each, options))
     table = to_table(list(_split(text, separator, source, options)), source, options, ragged=False)
     if separator != ",":
         table = dataclasses.replace(table, decimal_point="unknown" if separator == ";" else "usual")

@@ -111,7 +111,7 @@ def count_distinct(*codes: NDArray[Any]) -> int:
     return int(np.unique(np.stack(codes), axis=1).shape[1]) if len(codes[0]) else 0
 
 
-def evident_axes(columns: Sequence[Column], times: Floats, groups: NDArray[Any]) -> list[Column]:
+def infer_axes(columns: Sequence[Column], times: Floats, groups: NDArray[Any]) -> list[Column]:
     """Where most times repeat, the leftmost columns whose few labels tell their rows apart.
 
     A wrong choice cannot pass unseen: no stream would have the shape that the model asks for.

@@ -31,7 +31,7 @@ class Options:
     encoding: str | None = None
     sheet: str | None = None
     skip: Collection[int] = frozenset()
-    patient: bool = False  # a faulty column is no error until a model asks for it
+    defer_errors: bool = False  # a faulty column is no error until a model asks for it
 
 
 def _require(holds: bool, option: str, value: Any, expected: str) -> None:

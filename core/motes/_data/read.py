@@ -54,20 +54,29 @@ def read_data(
     A list or dict of any of these makes groups. Most tables need no options: where one is
     ambiguous, a `DataError` names the cell and the option that settles it.
 
-    Parameters
-    ----------
-    time : The column of times or dates, if it is not named time, date, day or t.
-    columns : The columns to read, or a dict from each stream's name to its column.
-    group : The column that names each row's series, if it is not named group.
-    axes : The columns whose labels index array streams, or a dict from each to its labels in order.
-    missing : Further cells that mean a missing value, such as "-" or -999.
-    replace : The number to read for each of some cells, such as {"<5": 2}.
-    decimal : The decimal mark. The other mark may then separate thousands.
-    dates : "dmy", "mdy", "ymd", "excel" for serial numbers, or a format such as "%Y-%m".
-    separator : The character between the cells of a text file.
-    encoding : The encoding of a text file, such as "cp1250".
-    sheet : The name of the sheet of a workbook.
-    skip : The numbers of rows to leave out, counted as messages count them.
+    Args:
+        source: A path, an open file, a data frame, an xarray dataset, a dict of columns or a list
+            of rows.
+        time: The column of times or dates, if it is not named time, date, day or t.
+        columns: The columns to read, or a dict from each `data()` of the model to its column.
+        group: The column that names each row's series, if it is not named group.
+        axes: The columns whose labels index arrays, or a dict from each to its labels in order.
+        missing: Further cells that mean a missing value, such as "-" or -999.
+        replace: The number to read for each of some cells, such as {"<5": 2}.
+        decimal: The decimal mark. The other mark may then separate thousands.
+        dates: "dmy", "mdy", "ymd", "excel" for serial numbers, or a format such as "%d%m%Y".
+        separator: The character between the cells of a text file.
+        encoding: The encoding of a text file, such as "cp1250".
+        sheet: The name of the sheet of a workbook.
+        skip: The numbers of rows to leave out, counted as messages count them.
+
+    Returns:
+        `Data`, for `likelihood` or `plot`. Print it to see what was read.
+
+    Example:
+        >>> motes.read_data({"date": ["3/4/21", "10/4/21"], "cases": [7, "-"]}, dates="dmy",
+        ...                 missing="-")
+        <motes.Data: 2 times from 2021-04-03 to 2021-04-10; cases (1 missing)>
     """
     options = checked_options(
         time=time, columns=columns, group=group, axes=axes, missing=missing, replace=replace,
@@ -85,7 +94,7 @@ def read_for_model(source: Any, **given: Any) -> Data:
     for name in given.keys() - defaults.keys():
         hint = suggest(name, defaults, f"The options are: {', '.join(defaults)}.")
         raise DataError(f"There is no option {quoted(name)} for reading data.", hint=hint)
-    options = dataclasses.replace(checked_options(**defaults | given), patient=True)
+    options = dataclasses.replace(checked_options(**defaults | given), defer_errors=True)
     return _read(source, "the data", options)
 
 
