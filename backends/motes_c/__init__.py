@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 class _CBackend:
     name = "c"
     priority = 30
+    has_loops = True
 
     def why_unavailable(self) -> str | None:
         from motes_c._toolchain import find_toolchain

@@ -1,7 +1,7 @@
 """The Numba backend: generated Python, compiled to run a tile of particles at a time.
 
 _source    the IR as Python, written in the words of `_runtime`
-_runtime   what every model shares: draws, the driver of jobs, the filter and the solver
+_runtime   what every model shares: draws, the driver of jobs and the filter
 _compiler  from either of those to object code; nothing else imports Numba
 _cache     object code on disk, and its loading
 _engine    jobs, their memory and their threads
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 class NumbaBackend:
     name = "numba"
     priority = 20
+    has_loops = True
 
     def why_unavailable(self) -> str | None:
         if importlib.util.find_spec("numba") is None:
