@@ -7,7 +7,7 @@ import contextlib
 import numpy as np
 
 from motes._language.graph import Graph
-from motes._language.syntax import Call, Name, Node, String, walk
+from motes._language.syntax import Call, Name, Node, Number, String, walk
 from motes._limits import deep_recursion
 from motes._lower.constants import Constants, NotGiven
 from motes._lower.indexing import times_filled
@@ -19,6 +19,14 @@ def find_notes(graph: Graph, constants: Constants) -> list[str]:
     for name, place in model.places.items():
         if name not in used and name not in model.initials and name[0] != "_":
             notes.append((place.line, f"'{name}' is never used."))
+    for name in model.resets:
+        for line in model.initials[name]:
+            if not (isinstance(line.value, Number) and line.value.value == 0):
+                words = (
+                    f"the initial value of '{name}' is never used if a window begins at t0, since "
+                    "zero_every sets it to 0. Start it at 0, or remove zero_every."
+                )
+                notes.append((line.place.line, words))
     change = "deriv" if model.continuous else "update"
     tables = {"{}": model.equations, "initial({})": model.initials, change + "({})": model.changes}
     for pattern, table in tables.items():

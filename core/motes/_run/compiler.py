@@ -6,7 +6,7 @@ import contextlib
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -17,6 +17,7 @@ from motes._limits import deep_recursion
 from motes._lower.constants import Constants, NotGiven
 from motes._lower.layout import Settings
 from motes._lower.lowering import Lowered, Lowering
+from motes._run.inputs import plain_pars
 from motes._run.options import Options
 from motes._run.parameters import Pars, Values, read_values, shaped
 from motes.backend import Backend, Engine
@@ -167,6 +168,7 @@ class Compiler:
         model = self.model
         if model.events or (model.continuous and model.stepped):
             raise refuse("mixed", "Events and mixed models cannot be run yet.", model.start)
+        pars = plain_pars(pars, self.parameters, options)
         if "dt" in self.parameters and self.parameters["dt"].required and model.sets_dt:
             pars = {"dt": options.dt, **pars}
         values = self.read(pars, n_particles, partial=sizes_only)
@@ -176,12 +178,15 @@ class Compiler:
             read_values({n: pars[n] for n in needed if n in pars}, needed, model.places, 1)
         with deep_recursion():
             constants = self.constants(values)
+            for name in options.coords.axes.keys() & model.dims.keys():
+                options.coords.check_shape(name, constants.shape(name))
             dt = self._step(constants, options)
             lags = tuple(self._lag(name, constants, dt, options) for name in model.pasts)
             for name in (*values.common, *values.own):
                 self._shape_value(name, values, constants.shape(name), given=pars.get(name))
         fit_steps = options.fit_steps and not model.continuous
         settings = Settings(options.deterministic, fit_steps, tuple(values.own), walking, lags)
+        settings = replace(settings, windowed=tuple(options.windows.lengths))
         fixed = tuple(value.tobytes() for value in constants.given.values())
         key = settings, fixed, tuple(constants.measured.values())
         with self._lock:
