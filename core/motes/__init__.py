@@ -19,7 +19,7 @@ from motes.errors import (
 if TYPE_CHECKING:
     from motes._data.data import Data
     from motes._data.read import read_data
-    from motes._fitting.choice import methods
+    from motes._execution.plugins import methods
     from motes._fitting.fit import fit
     from motes._handwritten import NumpyModel, load_c
     from motes._likelihood.likelihood import Likelihood, likelihood
@@ -61,7 +61,7 @@ _HOMES = {
     "load": "_model",
     "load_c": "_handwritten",
     "load_fit": "_results.storage",
-    "methods": "_fitting.choice",
+    "methods": "_execution.plugins",
     "parse": "_model",
     "plot": "_pictures.plot",
     "prior_predictive": "_prediction.prior",

@@ -21,6 +21,8 @@ from motes.errors import DataError, FitError
 FORMAT_VERSION = 1
 LIVE = {"stored": False}
 """The metadata of a record's field that holds Python code. It is None once stored and read."""
+ADDED = {"added": True}
+"""The metadata of a field that is left out at its default, so that older digests still hold."""
 _RECORD_TYPES: dict[str, type[Record]] = {}
 
 
@@ -92,7 +94,11 @@ def describe(value: Any) -> Any:
 
 
 def _stored_fields(record: Any) -> list[str]:
-    return [f.name for f in dataclasses.fields(record) if f.metadata.get("stored", True)]
+    return [
+        f.name
+        for f in dataclasses.fields(record)
+        if f.metadata != LIVE and not (f.metadata == ADDED and getattr(record, f.name) is f.default)
+    ]
 
 
 def _flatten(value: Any, arrays: dict[str, Any]) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from motes._problem.layout import Layout, Role
+from motes._problem.layout import CellTable, Role
 from motes._problem.priors.python import value_of
 from motes._problem.priors.text import Text
 from motes._problem.request import unknown_name
@@ -18,11 +18,12 @@ from motes.protocols import PerParticle
 class Inputs:
     """Adds the fixed values, splits the groups, and applies the user's transform."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: CellTable) -> None:
         self._request = request = layout.request
         self.fixed = dict(request.fixed)
         self.varying = []
         for name, variable in layout.variables.items():
+            variable.integer = bool(layout.table["integer"][variable.cells].all())
             if (layout.table["role"][variable.cells] == Role.CONSTANT).all():
                 self.fixed[name] = value_of(variable, layout, layout.table["value"])
             else:
@@ -100,7 +101,7 @@ def _stacked(rows: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def check_names(layout: Layout, *, any_name: bool) -> None:
+def check_names(layout: CellTable, *, any_name: bool) -> None:
     """Refuse what is misspelt or missing. With `any_name`, Python code may read any value."""
     request, variables = layout.request, layout.variables
     role = layout.table["role"]

@@ -39,6 +39,7 @@ class Variable:
     cells: Cells  # shaped as the value is, after a group axis if it is per group
     per_group: bool
     simplex: bool = False  # along the last axis
+    integer: bool = False  # in every cell; known once all are laid out
     has_prior: bool = True
     place: Place | None = None  # in a written prior
     derived_from: set[str] = field(default_factory=set)
@@ -50,7 +51,7 @@ class Variable:
         return tuple(self.cells.shape[self.per_group :])
 
 
-class Layout:
+class CellTable:
     def __init__(self, request: Request) -> None:
         self.request = request
         self.variables: dict[str, Variable] = {}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from motes._run.inputs import plain_fixed, plain_values
-from motes._serialisation import LIVE
+from motes._serialisation import ADDED, LIVE
 from motes.errors import ParameterError, suggest
 from motes.method import Record
 from motes.protocols import Floats
@@ -49,7 +49,7 @@ class Request(Record):
     started: dict[str, tuple[int, ...]]  # the shape of each value given as a start
     transformed: bool
     transform: Callable[..., Any] | None = field(default=None, metadata=LIVE)
-    ignores_extra: bool = False  # fixed values that nothing reads
+    ignores_extra: bool = field(default=False, metadata=ADDED)  # fixed values that nothing reads
 
 
 def make_request(

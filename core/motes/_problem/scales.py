@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-import numpy as np
-from numpy.typing import ArrayLike
+from typing import Any
 
-from motes._problem.layout import Cells, Layout, Role, Variable
+import numpy as np
+
+from motes._builtins.transforms import Bounds, log_jacobian, natural, unbounded
+from motes._problem.layout import Cells, CellTable, Role, Variable
 from motes.errors import ModelError, ParameterError
 from motes.protocols import Floats
 
@@ -13,7 +15,7 @@ from motes.protocols import Floats
 class Scales:
     """Log, logit, integer and stick-breaking scales. Callers silence NumPy's warnings."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: CellTable) -> None:
         table = layout.table
         self.slices: dict[str, slice] = {}
         self._simplexes: list[tuple[Cells, Cells]] = []  # (row, k) cells, (row, k - 1) of x
@@ -47,49 +49,12 @@ class Scales:
                 "parameter at one value, put it in fixed.",
                 place=place,
             )
-        self._sort_cells()
-
-    def _sort_cells(self) -> None:
-        below, above = np.isfinite(self.low), np.isfinite(self.high)
-        self._log, self._logit = np.flatnonzero(below != above), np.flatnonzero(below & above)
-        self._edge = np.where(below, self.low, self.high)[self._log]
-        self._sign = np.where(below, 1.0, -1.0)[self._log]
-        self._floor, self._ceiling = self.low[self._logit], self.high[self._logit]
-        self._width = self._ceiling - self._floor
-        self._log_width = float(np.log(self._width).sum())
-        self._is_log = (below != above).astype(float)
-        self._all_positive = bool(np.all((self.low == 0) & ~above))
-        self._whole = np.flatnonzero(self.integer)
+        self.bounds, self._whole = Bounds(self.low, self.high), np.flatnonzero(self.integer)
         self.plain = not self._simplexes and not self._whole.size
 
-    def natural(self, x: ArrayLike) -> Floats:
-        if self._all_positive:
-            return np.exp(x, dtype=float)
-        z = np.array(x, dtype=float)
-        if self._log.size:
-            z[..., self._log] = self._edge + self._sign * np.exp(z[..., self._log])
-        if self._logit.size:
-            inside = self._floor + self._width / (1 + np.exp(-z[..., self._logit]))
-            z[..., self._logit] = np.minimum(inside, self._ceiling)
-        return z
-
-    def unbounded(self, natural: ArrayLike) -> Floats:
-        x = np.array(natural, dtype=float)
-        x[..., self._log] = np.log(self._sign * (x[..., self._log] - self._edge))
-        inside = x[..., self._logit]
-        x[..., self._logit] = np.log(inside - self._floor) - np.log(self._ceiling - inside)
-        return x
-
-    def log_jacobian(self, x: Floats) -> Floats:
-        total: Floats = x @ self._is_log
-        if self._logit.size:
-            size = np.abs(x[..., self._logit])
-            total = total + self._log_width - (size + 2 * np.log1p(np.exp(-size))).sum(axis=-1)
-        return total
-
-    def fill(self, x: Floats, flat: Floats) -> Floats:
+    def fill(self, x: Floats, flat: Floats) -> Any:
         """Set the fitted cells of `flat` from `x` or its rows. Gives the log Jacobian of that."""
-        z, total = self.natural(x).T, self.log_jacobian(x)
+        z, total = self.bounds(natural, x).T, self.bounds(log_jacobian, x).sum(axis=-1)
         if self._whole.size:
             whole = self._whole
             z[whole] = np.clip(np.rint(z[whole].T), self.low[whole] + 0.5, self.high[whole] - 0.5).T
@@ -101,13 +66,13 @@ class Scales:
             total = total + np.log(left[:, :-1]).sum(axis=(0, 1))
         return total
 
-    def position(self, flat: Floats) -> Floats:
+    def position(self, flat: Floats) -> Any:
         """The `x` that fills these fitted cells."""
         z = flat[self.cells]
         for rows, shares in self._simplexes:
             left = np.cumsum(flat[rows[:, ::-1]], axis=1)[:, ::-1]
             z[shares] /= left[:, :-1]
-        return self.unbounded(z.T)
+        return self.bounds(unbounded, z.T)
 
     def simplex_cells(self) -> Cells:
         return np.concatenate([np.empty(0, np.intp), *(r.ravel() for r, _ in self._simplexes)])

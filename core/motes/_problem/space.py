@@ -5,19 +5,20 @@ from __future__ import annotations
 import functools
 import math
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from motes import _serialisation as serialisation
-from motes._problem.compiled_prior import make_shortcut
+from motes._builtins import transforms
+from motes._problem.compiled_prior import compile_prior
 from motes._problem.inputs import Inputs, check_names
-from motes._problem.layout import Layout, Role
-from motes._problem.priors.part import Part
+from motes._problem.layout import CellTable, Role
 from motes._problem.priors.python import Function, lay_out_named, value_of
 from motes._problem.priors.reading import read_prior
+from motes._problem.priors.term import Term
 from motes._problem.request import Request, make_request
 from motes._problem.scales import Scales
 from motes.errors import FitError, ParameterError
@@ -34,8 +35,8 @@ class Space:
     @_quiet
     def __init__(self, request: Request) -> None:
         self.request = request
-        self.layout = layout = Layout(request)
-        self.parts: list[Part] = [part for p in request.priors for part in p.lay_out(layout)]
+        self.layout = layout = CellTable(request)
+        self.terms: list[Term] = [term for p in request.priors for term in p.lay_out(layout)]
         lay_out_named(layout, has_prior=False)
         opaque = request.transformed or any(isinstance(p, Function) for p in request.priors)
         check_names(layout, any_name=opaque)
@@ -45,7 +46,7 @@ class Space:
         self.shapes = {name: layout.variables[name].cells.shape for name in self.slices}
         self.without_prior = [name for name in self.slices if not layout.variables[name].has_prior]
         self.has_prior = not self.without_prior
-        self.can_draw = self.has_prior and all(part.can_draw for part in self.parts)
+        self.can_draw = self.has_prior and all(term.can_draw for term in self.terms)
         self.inputs = inputs = Inputs(layout)
         self.fixed, self.per_group, self.by_group = inputs.fixed, inputs.per_group, inputs.by_group
         table = layout.table
@@ -61,23 +62,21 @@ class Space:
         """Work out once what every evaluation would otherwise have to."""
         table = self.layout.table
         self._template = table["value"].copy()
-        self._rules = [p.derive for p in self.parts if type(p).derive is not Part.derive]
-        self._densities = [p.log_density for p in self.parts if self.has_prior]
+        self._rules = [p.derive for p in self.terms if type(p).derive is not Term.derive]
+        self._densities = [p.log_density for p in self.terms if self.has_prior]
         limited = np.isfinite(table["low"]) | np.isfinite(table["high"])
         unscaled = np.flatnonzero((table["role"] == Role.DERIVED) & limited)
         self._checked = np.union1d(unscaled, self.scales.simplex_cells())
         self._limits = table["low"][self._checked], table["high"][self._checked]
-        self._reals = [
-            (v.name, int(v.cells))
-            for v in self.inputs.varying
-            if not v.cells.ndim and not table["integer"][v.cells]
-        ]
-        self._others = [v for v in self.inputs.varying if v.name not in dict(self._reals)]
-        self._real_names = [name for name, _ in self._reals]
-        self._shortcut = None
-        if self.has_prior and not self._others:
-            cells = [cell for _, cell in self._reals]
-            self._shortcut = make_shortcut(self.layout, self.scales, self.parts, cells)
+        varying = self.inputs.varying
+        self._wanted = np.unique(np.concatenate([variable.cells.ravel() for variable in varying]))
+        self._slots = {v.name: 1 + np.searchsorted(self._wanted, v.cells) for v in varying}
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[[list[float]], list[float]] | None:
+        if not self.has_prior or self.layout.table["integer"][self._wanted].any():
+            return None
+        return compile_prior(self.layout, self.scales, self.terms, self._checked, self._wanted)
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle  # it can carry a lambda
@@ -113,16 +112,16 @@ class Space:
         return tuple(block for block in blocks if block.cells.size)
 
     @_quiet
-    def natural(self, x: ArrayLike) -> Floats:
-        return self.scales.natural(x)
+    def natural(self, x: ArrayLike) -> Any:
+        return self.scales.bounds(transforms.natural, x)
 
     @_quiet
-    def unbounded(self, natural: ArrayLike) -> Floats:
-        return self.scales.unbounded(natural)
+    def unbounded(self, natural: ArrayLike) -> Any:
+        return self.scales.bounds(transforms.unbounded, natural)
 
     @_quiet
     def log_jacobian(self, x: Floats) -> float:
-        return float(self.scales.log_jacobian(np.asarray(x)))
+        return float(self.scales.bounds(transforms.log_jacobian, x).sum())
 
     @_quiet
     def values(self, x: ArrayLike) -> dict[str, Any]:
@@ -155,7 +154,7 @@ class Space:
 
     @_quiet
     def allows(self, x: Floats) -> NDArray[np.bool_]:
-        allowed = np.isfinite(self.scales.natural(x)).all(axis=-1)
+        allowed = np.isfinite(self.scales.bounds(transforms.natural, x)).all(axis=-1)
         if self._checked.size:
             allowed &= self._within_limits(self._fill(x)[0])
         return np.asarray(allowed)
@@ -165,11 +164,13 @@ class Space:
 
     def at(self, x: Floats) -> tuple[float, dict[str, Any]]:
         """The log prior and, if that is finite, the values. This runs at every step of a chain."""
-        if self._shortcut:
+        if compiled := self._compiled:
             try:
-                total, found = self._shortcut(x.tolist())
-                if math.isfinite(total + sum(found)):
-                    return total, dict(zip(self._real_names, found, strict=True))
+                if math.isfinite(sum(found := compiled(x.tolist()))):
+                    return found[0], {
+                        name: np.array(found)[slots] if slots.ndim else found[slots]
+                        for name, slots in self._slots.items()
+                    }
             except (ArithmeticError, ValueError):
                 pass
         return self._at(x)
@@ -184,10 +185,7 @@ class Space:
             total += density(flat)
             if not -math.inf < total < math.inf:
                 return -math.inf, {}
-        values = {name: flat.item(cell) for name, cell in self._reals}
-        for variable in self._others:
-            values[variable.name] = value_of(variable, self.layout, flat)
-        return float(total), values
+        return float(total), self._values(flat)
 
     @_quiet
     def at_each(self, x: Floats) -> tuple[Floats, dict[str, Any]]:
@@ -205,8 +203,8 @@ class Space:
             )
         for _ in range(_DRAW_ATTEMPTS):
             flat = self._template.copy()
-            for part in self.parts:
-                part.draw(flat, rng)
+            for term in self.terms:
+                term.draw(flat, rng)
             x = self.spread_integers(self.scales.position(flat), rng)
             if np.isfinite(x).all() and self.at(x)[0] > -math.inf:
                 return x
@@ -231,11 +229,7 @@ class Space:
         return flat, jacobian
 
     def _values(self, flat: Floats) -> dict[str, Any]:
-        values = {
-            name: flat[cell] if flat.ndim > 1 else flat.item(cell) for name, cell in self._reals
-        }
-        values.update({v.name: value_of(v, self.layout, flat) for v in self._others})
-        return {variable.name: values[variable.name] for variable in self.inputs.varying}
+        return {v.name: value_of(v, self.layout, flat) for v in self.inputs.varying}
 
     def _within_limits(self, flat: Floats) -> Any:
         if not self._checked.size:

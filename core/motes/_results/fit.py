@@ -17,7 +17,7 @@ from motes._execution.sampling import ChainDraws, resumed, sample
 from motes._labels import Arrays, labelled
 from motes._prediction.predictor import N_DRAWS, Draw, Seed
 from motes._prediction.prior import simulate_prior
-from motes._problem.priors.earlier import Earlier, earlier
+from motes._problem.earlier import Earlier, earlier
 from motes._results.diagnostics import doubts, summarise
 from motes._results.predictive import Predictive, log_likelihoods
 from motes._results.result import About, Pictures, Variables, about, as_arrays, with_error

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from motes._problem.layout import Cells, Layout, Role, Variable
-from motes._problem.priors.part import Part, draw_within
+from motes._problem.layout import Cells, CellTable, Role, Variable
+from motes._problem.priors.term import Term, draw_within
 from motes._serialisation import LIVE
 from motes.errors import FitError, ParameterError
 from motes.method import Record
@@ -33,7 +33,7 @@ class Distributed(Record):
     keywords: dict[str, Floats]
     distribution: Any = field(default=None, metadata=LIVE)
 
-    def lay_out(self, layout: Layout) -> list[Part]:
+    def lay_out(self, layout: CellTable) -> list[Term]:
         shape = layout.known_shape(self.name)
         variable = layout.declare(self.name, self.low.shape if shape is None else shape)
         try:
@@ -99,8 +99,8 @@ def distributed(name: str, distribution: Any) -> Distributed:
     return found
 
 
-class _Cellwise(Part):
-    def __init__(self, layout: Layout, cells: Cells, distribution: Any, discrete: bool) -> None:
+class _Cellwise(Term):
+    def __init__(self, layout: CellTable, cells: Cells, distribution: Any, discrete: bool) -> None:
         self._layout, self._cells, self._distribution = layout, cells, distribution
         self._log_density = distribution.logpmf if discrete else distribution.logpdf
         self._axes = tuple(range(-cells.ndim, 0))
@@ -117,7 +117,7 @@ class _Cellwise(Part):
         flat[self._cells] = draw_within(self._layout, self._cells, candidates)
 
 
-class _Joint(Part):
+class _Joint(Term):
     """A multivariate distribution along the last axis. SciPy's Dirichlet takes columns."""
 
     def __init__(self, cells: Cells, distribution: Any, *, columns: bool) -> None:
@@ -143,15 +143,15 @@ class Function(Record):
 
     function: Callable[..., Any] | None = field(default=None, metadata=LIVE)
 
-    def lay_out(self, layout: Layout) -> list[Part]:
+    def lay_out(self, layout: CellTable) -> list[Term]:
         lay_out_named(layout, has_prior=self.function is not None)
         return [_Called(layout, self.function)] if self.function else []
 
 
-class _Called(Part):
+class _Called(Term):
     can_draw = False
 
-    def __init__(self, layout: Layout, function: Callable[..., Any]) -> None:
+    def __init__(self, layout: CellTable, function: Callable[..., Any]) -> None:
         self._layout, self._function = layout, function
 
     def log_density(self, flat: Floats) -> Any:
@@ -174,16 +174,16 @@ class _Called(Part):
         return float(np.ravel(found)[0])
 
 
-def value_of(variable: Variable, layout: Layout, flat: Floats) -> Any:
+def value_of(variable: Variable, layout: CellTable, flat: Floats) -> Any:
     """A variable's value, after an axis of points if `flat` has columns."""
     value: Any = flat.T[..., variable.cells]
-    if layout.table["integer"][variable.cells].all() and (np.abs(value) < 2**62).all():
+    if variable.integer and (np.abs(value) < 2**62).all():
         whole = np.rint(value).astype(np.int64)
         value = whole if (whole == value).all() else value
     return value if value.ndim else value.item()
 
 
-def lay_out_named(layout: Layout, *, has_prior: bool) -> None:
+def lay_out_named(layout: CellTable, *, has_prior: bool) -> None:
     """Fit each parameter that only the start, the bounds or the scales name."""
     request = layout.request
     for name in dict.fromkeys([*request.started, *request.bounds, *request.scales]):

@@ -7,12 +7,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from motes._problem.priors.earlier import Earlier
 from motes._problem.priors.python import Distributed, Function, distributed
+from motes._problem.priors.term import Prior
 from motes._problem.priors.text import Text
 from motes.errors import DataError, ParameterError
-
-Prior = Text | Distributed | Function | Earlier
 
 
 def read_prior(prior: Any) -> list[Prior]:

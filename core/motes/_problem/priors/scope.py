@@ -8,6 +8,7 @@ import numpy as np
 
 from motes._builtins.algebra import as_condition, as_number, select
 from motes._builtins.distributions import DISTRIBUTIONS
+from motes._builtins.evaluator import argument
 from motes._builtins.functions import CALLABLE, FUNCTIONS, REDUCTIONS
 from motes._language.syntax import (
     INDEX_NAMES,
@@ -21,23 +22,22 @@ from motes._language.syntax import (
     require_arguments,
     wrong_arguments,
 )
-from motes._problem.layout import MAX_CELLS, Cells, Layout, Role, Variable
+from motes._problem.layout import MAX_CELLS, Cells, CellTable, Role, Variable
 from motes._problem.priors.formula import Formula
 from motes.errors import suggest
-from motes.ir import Affine, Const, Expr, Load, Stage, Var
+from motes.ir import Const, Expr, Load
 from motes.ir.expressions import apply
 from motes.protocols import Floats
 
-_INPUTS = Var("inputs_0", "shared", Stage.SHARED)
 _MAX_READS = 10_000_000  # of cells, by one reduction
 SIZES = {"length": None, "nrow": 0, "ncol": 1}
 
 
-class Scope:
+class LineScope:
     """The cells that one line sets: their `indices` (axis, cell) from 1, and the group of each."""
 
     def __init__(
-        self, layout: Layout, indices: Cells | None = None, groups: Cells | None = None
+        self, layout: CellTable, indices: Cells | None = None, groups: Cells | None = None
     ) -> None:
         self.layout = layout
         self.indices = np.empty((0, 1), np.intp) if indices is None else indices
@@ -48,7 +48,7 @@ class Scope:
         self._inputs: list[Cells | int] = []
 
     def formula(self, expression: Expr) -> Formula:
-        return Formula(expression, self._inputs)
+        return Formula(expression, self._inputs, self.size)
 
     def load(self, cells: Cells) -> Expr:
         """The value of one cell for each of the line's."""
@@ -56,7 +56,7 @@ class Scope:
         if cells.size and (table["role"] == Role.CONSTANT).all() and np.ptp(table["value"]) == 0:
             return Const(float(table["value"][0]))
         self._inputs.append(int(cells[0]) if cells.size and np.ptp(cells) == 0 else cells)
-        return Load(_INPUTS, Affine(len(self._inputs) - 1))
+        return argument(len(self._inputs) - 1)
 
     def known(self, expression: Expr) -> Floats | None:
         """The value for each cell, if it reads nothing that is fitted."""

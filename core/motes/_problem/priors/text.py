@@ -26,10 +26,10 @@ from motes._language.syntax import (
     walk,
 )
 from motes._limits import deep_recursion
-from motes._problem.layout import MAX_CELLS, Cells, Layout, Role, Variable
-from motes._problem.priors import terms
-from motes._problem.priors.part import Part
-from motes._problem.priors.scope import SIZES, Scope, require_rank
+from motes._problem.layout import MAX_CELLS, Cells, CellTable, Role, Variable
+from motes._problem.priors import lines
+from motes._problem.priors.scope import SIZES, LineScope, require_rank
+from motes._problem.priors.term import Term
 from motes.errors import ModelError, ParameterError, Place, suggest
 from motes.method import Record
 
@@ -43,7 +43,7 @@ class _Entry:
     dim: Node | None = None
     per_group: bool = False
 
-    def reads(self, layout: Layout) -> Iterator[_Step]:
+    def reads(self, layout: CellTable) -> Iterator[_Step]:
         roots = [node for left, line in self.lines for node in (left, line.right)]
         return _reads([*roots, self.dim], layout)
 
@@ -55,7 +55,7 @@ class _Step(NamedTuple):
     size_only: bool = False
 
 
-def _reads(roots: Iterable[Node | None], layout: Layout) -> Iterator[_Step]:
+def _reads(roots: Iterable[Node | None], layout: CellTable) -> Iterator[_Step]:
     """What must come first. To ask for a size that the model gives is not to read."""
     for root in filter(None, roots):
         sized = {id(part) for n in walk(root) if is_call(n, "dim", *SIZES) for part in parts(n)}
@@ -69,9 +69,9 @@ class Text(Record):
     text: str
     source: str
 
-    def lay_out(self, layout: Layout) -> list[Part]:
+    def lay_out(self, layout: CellTable) -> list[Term]:
         entries = self._entries()
-        found: list[Part] = []
+        found: list[Term] = []
         with deep_recursion():
             for name, size_only in _in_order(entries, layout):
                 if size_only:
@@ -87,7 +87,7 @@ class Text(Record):
                     raise refuse("unset", message, entries[name].place, hint)
         return found
 
-    def refuse_unused(self, name: str, layout: Layout) -> None:
+    def refuse_unused(self, name: str, layout: CellTable) -> None:
         """Raise if this text gives a prior to `name`, which has no effect on the model."""
         if entry := self._entries().get(name):
             message = f"'{name}' is not a parameter of the model, and no parameter depends on it."
@@ -130,7 +130,7 @@ def _note_dim(entries: dict[str, _Entry], left: Call, size: Node) -> None:
         entry.dim = size
 
 
-def _in_order(entries: dict[str, _Entry], layout: Layout) -> list[_Step]:
+def _in_order(entries: dict[str, _Entry], layout: CellTable) -> list[_Step]:
     """The order written, except that each name comes after those it reads.
 
     Sizes are steps of their own only where that breaks a circle, since stored fits hold their
@@ -162,7 +162,7 @@ def _sorted(needs: dict[_Step, list[_Step]]) -> list[_Step]:
     return list(sorter.static_order())
 
 
-def _declare(layout: Layout, name: str, entry: _Entry) -> Variable:
+def _declare(layout: CellTable, name: str, entry: _Entry) -> Variable:
     request = layout.request
     if entry.per_group and not request.groups:
         raise refuse("group", f"'{name}' is per group, but the data have no groups.", entry.place)
@@ -177,7 +177,7 @@ def _declare(layout: Layout, name: str, entry: _Entry) -> Variable:
         raise ModelError(fault.message, hint=fault.hint, place=entry.place, code="prior") from None
 
 
-def _shape(layout: Layout, name: str, entry: _Entry) -> tuple[int, ...]:
+def _shape(layout: CellTable, name: str, entry: _Entry) -> tuple[int, ...]:
     model = layout.request.inputs.get(name)
     if entry.dim is None:
         if (shape := layout.known_shape(name)) is not None:
@@ -186,7 +186,7 @@ def _shape(layout: Layout, name: str, entry: _Entry) -> tuple[int, ...]:
             return ()
         hint = f"Add a line such as dim({name}) <- 3."
         raise refuse("no-dim", f"The size of '{name}' is not known.", entry.place, hint)
-    dim, scope = entry.dim, Scope(layout)
+    dim, scope = entry.dim, LineScope(layout)
     args = dim.args if isinstance(dim, Call) else ()
     if is_call(dim, "dim") and len(args) == 1 and isinstance(args[0], Name):
         shape = scope.shape(args[0])
@@ -203,19 +203,21 @@ def _shape(layout: Layout, name: str, entry: _Entry) -> tuple[int, ...]:
     return shape
 
 
-def _select(layout: Layout, variable: Variable, left: Name | Index) -> tuple[Cells, Cells]:
+def _select(layout: CellTable, variable: Variable, left: Name | Index) -> tuple[Cells, Cells]:
     """The cells on the left as (group?, *axes), and the index of each as (axis, group?, *axes)."""
     slots = left.slots if isinstance(left, Index) else (None,) * len(variable.shape)
     require_rank(left, len(slots), variable.shape)
     part = [slice(None)] * variable.per_group
     for slot, length in zip(slots, variable.shape, strict=True):
-        (first,), (last,) = Scope(layout).span(slot, left.name, length)
+        (first,), (last,) = LineScope(layout).span(slot, left.name, length)
         part.append(slice(first - 1, last) if first <= last else slice(0))
     key: Any = (..., *part)
     return variable.cells[key], np.indices(variable.cells.shape)[key]
 
 
-def _lay_out_line(layout: Layout, variable: Variable, left: Name | Index, line: Line) -> list[Part]:
+def _lay_out_line(
+    layout: CellTable, variable: Variable, left: Name | Index, line: Line
+) -> list[Term]:
     cells, index = _select(layout, variable, left)
     if not cells.size:
         return []
@@ -229,28 +231,28 @@ def _lay_out_line(layout: Layout, variable: Variable, left: Name | Index, line: 
         raise refuse("rank", message, left.place, f"Write {left.name}[] ~ Dirichlet(1), say.")
     index = (index[..., 0] if simplex else index).reshape(len(index), -1 if len(index) else 1)
     groups = index[0] if variable.per_group else None
-    scope = Scope(layout, index[variable.per_group : len(index) - simplex] + 1, groups)
+    scope = LineScope(layout, index[variable.per_group : len(index) - simplex] + 1, groups)
     cells = cells.reshape(-1, cells.shape[-1]) if simplex else cells.ravel()
     if line.kind == "<-":
         return _derive(scope, variable, cells, left, right)
-    part: Part
+    term: Term
     if simplex and isinstance(right, Call):
-        part = terms.dirichlet(scope, variable, cells, right)
+        term = lines.dirichlet(scope, variable, cells, right)
     else:
-        part = terms.density(scope, variable, cells, right)
+        term = lines.density(scope, variable, cells, right)
     _require_filled(scope, variable, cells, left, in_turn=not simplex)
     layout.table["role"][cells] = Role.FITTED
     variable.parents |= scope.names
-    return [part]
+    return [term]
 
 
 def _derive(
-    scope: Scope, variable: Variable, cells: Cells, left: Name | Index, right: Node
-) -> list[Part]:
+    scope: LineScope, variable: Variable, cells: Cells, left: Name | Index, right: Node
+) -> list[Term]:
     value = scope.number(right)
     _require_filled(scope, variable, cells, left, in_turn=True)
     table = scope.layout.table
-    rule = terms.Rule(scope, cells, value)
+    rule = lines.Rule(scope, cells, value)
     reads = np.setdiff1d(scope.formula(value).reads, cells)
     if (table["role"][reads] != Role.CONSTANT).any():
         table["role"][cells] = Role.DERIVED
@@ -272,7 +274,7 @@ def _derive(
 
 
 def _require_filled(
-    scope: Scope, variable: Variable, cells: Cells, left: Name | Index, *, in_turn: bool
+    scope: LineScope, variable: Variable, cells: Cells, left: Name | Index, *, in_turn: bool
 ) -> None:
     """A line may read cells of its own array only once they have been set."""
     for read in scope.own_reads:

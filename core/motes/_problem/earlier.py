@@ -10,19 +10,17 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from motes._problem.layout import Layout
-from motes._problem.priors.part import Part
+from motes._problem.layout import CellTable
+from motes._problem.priors.term import Term
 from motes._problem.request import Request
+from motes._problem.space import Space
 from motes.errors import ParameterError
 from motes.method import Record
 from motes.protocols import Floats
-
-if TYPE_CHECKING:
-    from motes._problem.space import Space
 
 _MOST_KERNELS = 1000
 
@@ -34,9 +32,7 @@ class Earlier(Record):
     factor: Floats  # of the covariance of a kernel
     centres: Floats  # (kernel, cell), from the mean, in units of `factor`
 
-    def lay_out(self, layout: Layout) -> list[Part]:
-        from motes._problem.space import Space
-
+    def lay_out(self, layout: CellTable) -> list[Term]:
         space = Space(self.request)
         table = space.layout.table
         cells = layout.add(table.shape)
@@ -66,15 +62,15 @@ def earlier(space: Space, posterior: Mapping[str, Floats]) -> Earlier:
             "The earlier fit has too few distinct draws to serve as a prior.",
             hint="Extend it first.",
         )
-    whole, part = (np.linalg.cholesky(np.atleast_2d(np.cov(rows.T))) for rows in (x, kept))
+    whole, term = (np.linalg.cholesky(np.atleast_2d(np.cov(rows.T))) for rows in (x, kept))
     width = (4 / ((space.size + 2) * len(kept))) ** (1 / (space.size + 4))
-    centres = np.linalg.solve(part, (kept - kept.mean(axis=0)).T).T
+    centres = np.linalg.solve(term, (kept - kept.mean(axis=0)).T).T
     return Earlier(
         space.request, x.mean(axis=0), width * whole, centres * math.sqrt(1 - width**2) / width
     )
 
 
-class _Mixture(Part):
+class _Mixture(Term):
     def __init__(self, fitted: Earlier, space: Space, cells: slice) -> None:
         self._fitted, self._space, self._cells = fitted, space, cells
         self._whiten = np.linalg.inv(fitted.factor).T
@@ -82,8 +78,8 @@ class _Mixture(Part):
         self._log_volume = np.log(np.diag(fitted.factor) * math.sqrt(2 * math.pi)).sum()
 
     def derive(self, flat: Floats) -> None:
-        for part in self._space.parts:
-            part.derive(flat[self._cells])
+        for term in self._space.terms:
+            term.derive(flat[self._cells])
 
     def log_density(self, flat: Floats) -> Any:
         own, scales = flat[self._cells], self._space.scales

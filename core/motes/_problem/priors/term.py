@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from motes._problem.layout import Cells, Layout
+from motes._problem.layout import Cells, CellTable
 from motes._problem.priors.formula import Formula
 from motes.errors import FitError
 from motes.protocols import Floats
@@ -15,14 +15,14 @@ from motes.protocols import Floats
 _MOST_CANDIDATES = 2**20
 
 
-class Part:
-    """One factor of a prior, or one rule for derived values. Parts act in order.
+class Term:
+    """One factor of a prior, or one rule for derived values. Terms act in order.
 
     `flat` is the layout's vector of cells. Except in `draw`, it may have a column for each point.
     """
 
     can_draw = True
-    # For a line of text: the cell that it sets, or None if it is a density, and its formula.
+    # For a line of text: the cells that it sets, or None if it is a density, and its formula.
     written: tuple[Any, Formula] | None = None
 
     def derive(self, flat: Floats) -> None:
@@ -36,7 +36,11 @@ class Part:
         self.derive(flat)
 
 
-def draw_within(layout: Layout, cells: Cells, candidates: Callable[[int], Floats]) -> Floats:
+class Prior(Protocol):
+    def lay_out(self, layout: CellTable) -> list[Term]: ...
+
+
+def draw_within(layout: CellTable, cells: Cells, candidates: Callable[[int], Floats]) -> Floats:
     """For each of some independent cells, the first of its `candidates(n)` that is in bounds.
 
     `candidates` gives n draws for each cell, as (cell, n).

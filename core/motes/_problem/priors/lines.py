@@ -1,4 +1,4 @@
-"""The parts that the lines of a written prior become."""
+"""The terms that the lines of a written prior become."""
 
 from __future__ import annotations
 
@@ -22,9 +22,9 @@ from motes._language.syntax import (
     wrong_arguments,
 )
 from motes._problem.layout import Cells, Role, Variable
-from motes._problem.priors.formula import primitive_draw
-from motes._problem.priors.part import Part, draw_within
-from motes._problem.priors.scope import Scope
+from motes._problem.priors.formula import Formula, primitive_draw
+from motes._problem.priors.scope import LineScope
+from motes._problem.priors.term import Term, draw_within
 from motes.errors import suggest
 from motes.ir import Expr
 from motes.protocols import Floats
@@ -32,11 +32,11 @@ from motes.protocols import Floats
 _NAMES = [*(name for name in DISTRIBUTIONS if name != "GammaWhiteNoise"), "Dirichlet"]
 
 
-class Rule(Part):
+class Rule(Term):
     """`cells <- formula`."""
 
-    def __init__(self, scope: Scope, cells: Cells, value: Expr) -> None:
-        self._cells, self._formula = _compact(cells), scope.formula(value)
+    def __init__(self, scope: LineScope, cells: Cells, value: Expr) -> None:
+        self._cells, self._formula = cells, scope.formula(value)
         self.written = self._cells, self._formula
         self._in_turn = bool(np.isin(self._formula.reads, cells).any())
 
@@ -44,14 +44,23 @@ class Rule(Part):
         if not self._in_turn:
             flat[self._cells] = self._formula(flat)
             return
-        for row, cell in enumerate(np.ravel(self._cells)):
+        for row, cell in enumerate(self._cells):
             flat[cell] = self._formula(flat, row)
 
 
-class Density(Part):
+class _Written(Term):
+    _density: Formula
+
+    def log_density(self, flat: Floats) -> Any:
+        return self._density(flat) if self._density.size == 1 else self._density(flat).sum(axis=0)
+
+
+class Density(_Written):
     """`cells ~ form(args)`."""
 
-    def __init__(self, scope: Scope, cells: Cells, form: Distribution, args: list[Expr]) -> None:
+    def __init__(
+        self, scope: LineScope, cells: Cells, form: Distribution, args: list[Expr]
+    ) -> None:
         self._layout, self._cells = scope.layout, cells
         self._density = scope.formula(form.log_density(scope.load(cells), *args))
         self.written = None, self._density
@@ -60,10 +69,6 @@ class Density(Part):
         self.independent = bool(
             (scope.layout.table["role"][self.drawn.reads] == Role.CONSTANT).all()
         )
-        self._single = len(cells) == 1
-
-    def log_density(self, flat: Floats) -> Any:
-        return self._density(flat) if self._single else self._density(flat).sum(axis=0)
 
     def draw(self, flat: Floats, rng: np.random.Generator) -> None:
         cells, layout = self._cells, self._layout
@@ -78,10 +83,10 @@ class Density(Part):
             flat[these] = np.where(layout.table["integer"][these], np.rint(drawn), drawn)
 
 
-class Dirichlet(Part):
+class Dirichlet(_Written):
     """Each of `rows` is a simplex, with one of `alphas` for each column."""
 
-    def __init__(self, scope: Scope, rows: Cells, alphas: Sequence[Expr]) -> None:
+    def __init__(self, scope: LineScope, rows: Cells, alphas: Sequence[Expr]) -> None:
         terms = [
             times_log(alpha - 1, log(scope.load(cells))) - lgamma(alpha)
             for alpha, cells in zip(alphas, rows.T, strict=True)
@@ -93,20 +98,13 @@ class Dirichlet(Part):
         self._gammas = [scope.formula(primitive_draw("gamma", alpha)) for alpha in alphas]
         self._rows = rows
 
-    def log_density(self, flat: Floats) -> Any:
-        return self._density(flat) if len(self._rows) == 1 else self._density(flat).sum(axis=0)
-
     def draw(self, flat: Floats, rng: np.random.Generator) -> None:
         gammas = np.hstack([gamma.draw(flat, rng, (len(self._rows), 1)) for gamma in self._gammas])
         flat[self._rows] = gammas / gammas.sum(axis=1, keepdims=True)
 
 
-def _compact(cells: Cells) -> Cells | int:
-    return int(cells[0]) if len(cells) == 1 else cells
-
-
-def density(scope: Scope, variable: Variable, cells: Cells, right: Node) -> Density:
-    """The part for `cells ~ right`. It narrows their bounds to its support."""
+def density(scope: LineScope, variable: Variable, cells: Cells, right: Node) -> Density:
+    """The term for `cells ~ right`. It narrows their bounds to its support."""
     if not isinstance(right, Call) or right.function not in _NAMES:
         name = right.function if isinstance(right, Call) else getattr(right, "name", "")
         hint = suggest(name, _NAMES, f"The distributions are: {', '.join(_NAMES)}.")
@@ -126,16 +124,16 @@ def density(scope: Scope, variable: Variable, cells: Cells, right: Node) -> Dens
     if form.name == "Uniform" and layout.table["integer"][cells].all():
         # So that the numbers at the ends are as likely as the rest.
         args = [-floor(-args[0]) - 0.5, floor(args[1]) + 0.5]
-    part = Density(scope, cells, form, args)
-    if part.independent and not form.discrete:
-        trial = part.drawn.draw(layout.table["value"], np.random.default_rng(0), (len(cells), 64))
+    term = Density(scope, cells, form, args)
+    if term.independent and not form.discrete:
+        trial = term.drawn.draw(layout.table["value"], np.random.default_rng(0), (len(cells), 64))
         if (trial == trial[:, :1]).all(axis=1).any():
             hint = "Widen it, or put the parameter in fixed."
             raise refuse("domain", "This puts all its weight on one value.", right.place, hint)
-    return part
+    return term
 
 
-def dirichlet(scope: Scope, variable: Variable, rows: Cells, call: Call) -> Dirichlet:
+def dirichlet(scope: LineScope, variable: Variable, rows: Cells, call: Call) -> Dirichlet:
     """`alpha` is one number for all of a row, or an array as long as the row."""
     (alpha,) = require_arguments(call, ("alpha",), 1).values()
     length = rows.shape[1]
@@ -163,13 +161,13 @@ def _match_form(call: Call) -> tuple[Distribution, dict[str, Node]]:
     raise wrong_arguments(call, [form.args for form in forms])
 
 
-def _argument(scope: Scope, call: Call, name: str, node: Node, domain: Domain) -> Expr:
+def _argument(scope: LineScope, call: Call, name: str, node: Node, domain: Domain) -> Expr:
     _require_domain(scope, call, name, node, value := scope.number(node), domain)
     return value
 
 
 def _require_domain(
-    scope: Scope, call: Call, name: str, node: Node, value: Expr, domain: Domain
+    scope: LineScope, call: Call, name: str, node: Node, value: Expr, domain: Domain
 ) -> None:
     values, holds = scope.known(value), scope.known(domain.holds(value))
     if values is not None and holds is not None and not holds.all():
