@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from motes._derive.flow import _links as links
-from motes._derive.flow import _reach as reach
-from motes._derive.flow import awkward_parameters, inputs
+from motes._derive.flow import awkward_parameters, inputs, links, reach
 from motes._derive.partials import smooth_inputs
 from motes._lower.lowering import Lowered
 from motes.ir import Const, Expr, Op, Stage, Store, Var, operands, statements
