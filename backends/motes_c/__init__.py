@@ -28,6 +28,14 @@ class _CBackend:
             return f"{fault.message} {fault.hint}"
         return None
 
+    def describe(self) -> list[str]:
+        """Lines for `motes plugins`."""
+        from motes_c._toolchain import find_toolchain
+
+        toolchain = find_toolchain()
+        chosen = [flag for flag in toolchain.command if flag.startswith(("-m", "-fopenmp"))]
+        return [" ".join([toolchain.command[0], *chosen]), *toolchain.shortfalls]
+
     def source(self, program: Program) -> str:
         from motes_c._source import ModelSource
 

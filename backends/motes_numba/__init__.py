@@ -9,7 +9,9 @@ _engine    jobs, their memory and their threads
 
 from __future__ import annotations
 
+import functools
 import importlib.util
+import sys
 from typing import TYPE_CHECKING
 
 import motes
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
     from motes.backend import Backend, Engine
     from motes.ir import Program
 
+_TESTED = "numba>=0.61,<0.69"
+
 
 class NumbaBackend:
     name = "numba"
@@ -25,9 +29,7 @@ class NumbaBackend:
     has_loops = True
 
     def why_unavailable(self) -> str | None:
-        if importlib.util.find_spec("numba") is None:
-            return "Numba is not installed. Run `pip install numba`."
-        return None
+        return _why_unavailable()
 
     def source(self, program: Program) -> str:
         from motes_numba._source import program_source
@@ -40,6 +42,30 @@ class NumbaBackend:
 
         _refuse_included_c(program)
         return NumbaEngine(program)
+
+
+@functools.cache
+def _why_unavailable() -> str | None:
+    """We use Numba's internals, which any release may change, so the test is to build the runtime.
+
+    A runtime in the cache shows that this installation has passed, with no need to import Numba.
+    """
+    try:
+        if importlib.util.find_spec("numba") is None:
+            return "Numba is not installed. Run `pip install numba`."
+        from motes_numba._cache import routine_address
+
+        if "numba" in sys.modules:
+            importlib.import_module("motes_numba._compiler.pipeline")
+        routine_address("lead")
+    except Exception as fault:
+        cause = fault.__cause__ if isinstance(fault, motes.BackendError) else fault
+        words = str(cause).strip().partition("\n")[0][:200]
+        return (
+            f"This installation of Numba does not work with motes ({type(cause).__name__}: {words})"
+            f". Run `pip install '{_TESTED}'`."
+        )
+    return None
 
 
 def _refuse_included_c(program: Program) -> None:

@@ -1,45 +1,36 @@
-"""Object code: kept on disk, and loaded into this process.
-
-A file is the SHA-256 of its name and code, then the code. One that fails that test is made again.
-Files appear whole, by renaming. The lock only saves work: nothing goes wrong without it.
-"""
+"""Object code: kept in the cache, and loaded into this process."""
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import hashlib
-import os
+import importlib.util
+import sys
 import threading
-import uuid
 from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 from llvmlite import binding as llvm
 
 from motes import BackendError
-from motes.backend import Column, Fault, cache_directory
+from motes.backend import Column, Fault
+from motes.backend.cache import cached, digest
 from motes_numba._machine import processor, target_machine
 
-_DIGEST_SIZE = hashlib.sha256().digest_size
-_LONGEST_WAIT = 120  # seconds, for another process that is compiling the same code
 _lock = threading.RLock()  # LLVM serves one thread at a time
 _kernels: dict[str, tuple[int, ...]] = {}
 
 
-def _digest(*pieces: bytes) -> bytes:
-    return hashlib.sha256(b"\0".join(pieces)).digest()
-
-
 @functools.cache
-def _toolchain() -> bytes:
-    """A digest of all that shapes the code, apart from a kernel's own source."""
+def _toolchain() -> str:
+    """A digest of all that shapes the code, or that can stop Numba from making it."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
-    facts = (metadata.version("numba"), llvm.llvm_version_info, processor(), [*Column, *Fault])
-    return _digest(repr(facts).encode(), *sources)
+    home = getattr(importlib.util.find_spec("numba"), "origin", None)
+    versions = metadata.version("numba"), llvm.llvm_version_info, np.__version__, sys.version
+    return digest(repr((home, versions, processor(), [*Column, *Fault])), *sources)
 
 
 def _compile(build: Callable[[ModuleType], bytes]) -> bytes:
@@ -49,44 +40,23 @@ def _compile(build: Callable[[ModuleType], bytes]) -> bytes:
         return build(pipeline)
     except Exception as fault:
         raise BackendError(
-            f"Numba {metadata.version('numba')} could not compile this model: "
+            f"Numba {metadata.version('numba')} could not compile motes's code: "
             f"{type(fault).__name__}: {str(fault).strip()[:300]}",
-            hint='Use backend="c" or "numpy" for now, and please report this with the model.',
+            hint='Use backend="c" or "numpy" for now, and please report this.',
         ) from fault
 
 
-def _read(path: Path) -> bytes | None:
-    with contextlib.suppress(OSError):
-        content = path.read_bytes()
-        if content[:_DIGEST_SIZE] == _digest(path.name.encode(), content[_DIGEST_SIZE:]):
-            return content[_DIGEST_SIZE:]
-    return None
+def _stored(key: str, build: Callable[[ModuleType], bytes]) -> bytes:
+    """The code that is cached under `key`, which `build` makes from the compiler if need be."""
 
+    def write(folder: Path) -> Path:
+        (path := folder / "code.o").write_bytes(_compile(build))
+        return path
 
-def _write(path: Path, code: bytes) -> None:
-    """A cache that cannot be written costs only time."""
-    draft = path.with_suffix(f".{uuid.uuid4().hex}")
-    with contextlib.suppress(OSError):
-        try:
-            draft.write_bytes(_digest(path.name.encode(), code) + code)
-            os.replace(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
-
-
-def _stored(name: str, build: Callable[[ModuleType], bytes]) -> bytes:
-    """The code that is cached under `name`, which `build` makes from the compiler if need be."""
-    path = cache_directory("numba") / f"{name}.bin"
-    if code := _read(path):
-        return code
-    import filelock
-
-    with contextlib.ExitStack() as held:
-        with contextlib.suppress(OSError, NotImplementedError):  # a timeout is an OSError too
-            held.enter_context(filelock.FileLock(path.with_suffix(".lock"), _LONGEST_WAIT))
-        if not (code := _read(path)):
-            _write(path, code := _compile(build))
-    return code
+    try:
+        return cached("numba", key, write, Path.read_bytes, slow=True)
+    except OSError:  # a full disk costs only time
+        return _compile(build)
 
 
 def _load(linker: Any, code: bytes) -> None:
@@ -98,8 +68,7 @@ def _load(linker: Any, code: bytes) -> None:
 def _linker() -> Any:
     """Holds the runtime, and every kernel that is loaded after it, for the life of the process."""
     linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(0))
-    name = f"runtime-{_toolchain().hex()[:32]}"
-    _load(linker, _stored(name, lambda compiler: compiler.compile_runtime()))
+    _load(linker, _stored(f"runtime-{_toolchain()}", lambda compiler: compiler.compile_runtime()))
     return linker
 
 
@@ -110,7 +79,7 @@ def routine_address(name: str) -> int:
 
 def kernel_addresses(source: str, functions: Sequence[str]) -> tuple[int, ...]:
     """The addresses of the named functions of generated `source`."""
-    key = _digest(_toolchain(), source.encode()).hex()[:32]
+    key = digest(_toolchain(), source)
     symbols = {name: f"{name}_{key}" for name in functions}
     with _lock:
         if key not in _kernels:

@@ -1,6 +1,7 @@
 """One seed gives the same bits on any threads, tile width and instruction set."""
 
 import functools
+import os
 import platform
 import shlex
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from motes import ir
+from motes import MotesWarning, ir
 from motes.backend import Weighing
 from motes.backend.streams import make_streams
 from motes.ir.expressions import apply
@@ -122,6 +123,7 @@ def other_targets():
     return ["-march=x86-64", "-march=haswell" if has_wider else "-DVECTOR_BYTES=64"]
 
 
+@pytest.mark.skipif(os.name != "posix", reason="The compiler is wrapped in a shell script.")
 @pytest.mark.parametrize("target", other_targets())
 def test_the_instruction_set_does_not_change_a_bit_nor_does_a_lack_of_openmp(
     target, tmp_path, monkeypatch
@@ -136,4 +138,5 @@ def test_the_instruction_set_does_not_change_a_bit_nor_does_a_lack_of_openmp(
     monkeypatch.setenv("MOTES_CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("CC", f"{shlex.quote(str(compiler))} {target}")
     assert "-fopenmp" not in find_toolchain().command
-    assert_same(bits(CEngine(PROGRAM), 1301, n_threads=2), expected)
+    with pytest.warns(MotesWarning, match="without OpenMP"):
+        assert_same(bits(CEngine(PROGRAM), 1301, n_threads=2), expected)

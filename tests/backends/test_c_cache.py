@@ -2,18 +2,20 @@
 
 import dataclasses
 import os
+import platform
+import shlex
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-from motes import BackendError, ir
+from motes import BackendError, MotesWarning, ir
+from motes._cli import main
 from motes._plugins import choose_backend
 from motes.backend.streams import make_streams, next_words, to_uniform
-from motes_c._toolchain import Toolchain
+from motes_c._toolchain import Toolchain, find_toolchain
 from support import programs
 
 PREAMBLE = """
@@ -29,7 +31,7 @@ ANSWER = to_uniform(next_words(make_streams(1, 99))).sum()
 
 
 def start(cache, script="print(draw())"):
-    settings = {"MOTES_CACHE_DIR": str(cache), "PYTHONPATH": str(Path(__file__).parents[1])}
+    settings = {"MOTES_CACHE_DIR": str(cache), "PYTHONPATH": os.pathsep.join(sys.path)}
     command = [sys.executable, "-c", PREAMBLE + script]
     place = cache.parent if cache.parent.is_dir() else None
     return subprocess.Popen(command, env=os.environ | settings, cwd=place, stdout=subprocess.PIPE)
@@ -129,6 +131,38 @@ def test_the_backend_says_why_it_has_no_compiler(monkeypatch, compiler, reason):
     monkeypatch.setenv("CC", compiler)
     assert reason in backend.why_unavailable()
     assert "Install GCC or Clang" in backend.why_unavailable()
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="It needs a shell, and x86's flags.")
+@pytest.mark.parametrize(
+    ("refused", "words"), [("-march=native", "wide vectors"), ("-fopenmp", "one thread")]
+)
+def test_a_compiler_that_falls_short_says_so_once_and_in_plugins(
+    refused, words, tmp_path, monkeypatch, capsys
+):
+    real, compiler = shlex.quote(find_toolchain().command[0]), tmp_path / "cc"
+    refusal = f'case "$*" in *{refused}*) echo "error: no such thing" >&2; exit 1;; esac'
+    compiler.write_text(f'#!/bin/sh\n{refusal}\nexec {real} "$@"\n')
+    compiler.chmod(0o755)
+    monkeypatch.setenv("MOTES_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("CC", str(compiler))
+    monkeypatch.setattr("motes_numba._why_unavailable", lambda: None)  # which is slow to find out
+    with pytest.warns(MotesWarning, match=f"{words}.*no such thing") as caught:
+        for _ in range(2):
+            find_toolchain().warn_once()
+    assert len(caught) == 1
+    with pytest.raises(SystemExit):
+        main(["plugins"])
+    assert words in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_compiler_with_vectors_and_openmp_says_nothing():
+    toolchain = find_toolchain()
+    if {"-march=native", "-fopenmp"} - set(toolchain.command):
+        pytest.skip("This compiler lacks one.")
+    toolchain.warn_once()
+    assert not toolchain.shortfalls
 
 
 def with_included(code):

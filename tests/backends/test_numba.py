@@ -58,15 +58,26 @@ def warm_cache(first_use, tmp_path):
 def test_eight_processes_share_a_cold_cache_on_an_odd_path(first_use):
     cache, compiled = first_use
     assert any(compiled)
-    assert {path.suffix for path in (cache / "numba").iterdir()} <= {".bin", ".lock"}
+    assert not list(cache.glob("numba/building-*"))
 
 
 def test_a_cached_model_runs_without_importing_numba_or_finding_a_compiler(warm_cache):
     assert not compiled_anew(start(warm_cache, "auto", PATH="", CC="no-such-compiler"))
 
 
+def test_where_numbas_internals_have_changed_auto_moves_on_and_says_why(tmp_path):
+    change = "import numba.core.typed_passes as passes; del passes.NativeLowering"
+    settings = {"MOTES_CACHE_DIR": str(tmp_path), "CC": "no-such-compiler"}
+    command = [sys.executable, "-c", f"{change}\n{RUN}\nprint(system.backend)", "auto"]
+    done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
+    assert done.stdout.split()[-1] == "numpy"
+    assert (
+        done.stderr.count("Warning: Running on the slow") == 1 and "NativeLowering" in done.stderr
+    )
+
+
 def test_damaged_files_are_made_again(warm_cache):
-    first, second, *others = sorted(warm_cache.glob("numba/kernel-*.bin"))
+    first, second, *others = sorted(warm_cache.glob("numba/kernel-*/*"))
     for path in others:
         path.write_bytes(path.read_bytes()[:-100])
     shutil.copy(second, first)
@@ -76,7 +87,7 @@ def test_damaged_files_are_made_again(warm_cache):
 
 
 def test_files_that_can_be_neither_read_nor_written_cost_only_time(warm_cache):
-    for path in warm_cache.glob("numba/kernel-*"):
+    for path in warm_cache.glob("numba/kernel-*/*"):
         path.unlink()
         path.mkdir()
     assert compiled_anew(start(warm_cache))
@@ -88,7 +99,7 @@ def test_a_cache_folder_that_cannot_be_made_is_passed_over(tmp_path, monkeypatch
     monkeypatch.setenv("MOTES_CACHE_DIR", str(tmp_path / "file" / "cache"))
     edited = motes.parse(SIR + "initial(z) <- 0.918273\nupdate(z) <- z")
     assert motes.simulate(edited, {}, [1], seed=1, backend="numba")["S"] == expected["S"]
-    assert list(cache_directory("numba").glob("kernel-*.bin"))
+    assert list(cache_directory("numba").glob("kernel-*/*"))
 
 
 def test_generated_code_is_python_in_the_models_own_words():

@@ -1,7 +1,7 @@
 /* Portable vectors, as wide as this processor's registers. Each lane holds one particle.
  *
- * Only the compiler's own vector extensions are used, and no system header, so that a model
- * compiles quickly. Where a helper has two forms, they give the same bits. */
+ * No system header is used, so that a model compiles quickly.
+ * Where a helper has two forms, they give the same bits. */
 #pragma once
 
 #ifndef VECTOR_BYTES
@@ -66,48 +66,56 @@ INLINE real with_sign_of(real sign, real x) {
   return (real)((word)x ^ ((word)sign & 0x8000000000000000));
 }
 
+/* Where C has no word for an instruction, it is named in assembly. Compilers rename and drop their
+ * __builtin_ia32 functions, and <immintrin.h> takes longer to read than a model does to compile. */
+#define X86(type, where, instruction, ...) \
+  ({ \
+    type answer; \
+    __asm__(instruction : "=" where(answer) : __VA_ARGS__); \
+    answer; \
+  })
+#ifdef __clang__
+#define ANYWHERE "v" /* given the choice, Clang always takes memory */
+#else
+#define ANYWHERE "vm"
+#endif
+
+/* The sign bits of the lanes, as one number. */
+#if defined(HAS_AVX2)
+#define SIGNS(x) X86(int, "r", "vmovmskpd %1, %0", "x"(x))
+#elif defined(HAS_AVX512)
+#define SIGNS(x) X86(unsigned short, "k", "vpmovq2m %1, %0", "v"(x))
+#endif
+
 INLINE real choose(mask where, real yes, real no) {
-#ifdef HAS_AVX2
-  return __builtin_ia32_blendvpd256(no, yes, (real)where);
+#if defined(HAS_AVX2) && !defined(__clang__) /* Clang finds this instruction for itself */
+  return X86(real, "x", "vblendvpd %3, %2, %1, %0", "x"(no), "xm"(yes), "x"(where));
 #else
   return (real)((where & (mask)yes) | (~where & (mask)no));
 #endif
 }
 
-INLINE int any(mask where) {
-#if defined(HAS_AVX2)
-  return __builtin_ia32_movmskpd256((real)where) != 0;
-#elif defined(HAS_AVX512)
-  typedef long long quads __attribute__((vector_size(64)));
-  return __builtin_ia32_cvtq2mask512((quads)where) != 0;
+#ifdef SIGNS
+INLINE int any(mask where) { return SIGNS(where) != 0; }
+INLINE int all(mask where) { return SIGNS(where) == (1 << LANES) - 1; }
 #else
+INLINE int any(mask where) {
   i64 found = 0;
   EACH_LANE found |= where[lane];
   return found != 0;
-#endif
 }
-
-INLINE int all(mask where) {
-#ifdef HAS_AVX2
-  return __builtin_ia32_movmskpd256((real)where) == 15;
-#else
-  return !any(~where);
+INLINE int all(mask where) { return !any(~where); }
 #endif
-}
 
 /* `greater` and `lesser` give `b` if either is NaN. */
-#if defined(HAS_AVX2)
-INLINE real lanes_sqrt(real x) { return __builtin_ia32_sqrtpd256(x); }
-INLINE real greater(real a, real b) { return __builtin_ia32_maxpd256(a, b); }
-INLINE real lesser(real a, real b) { return __builtin_ia32_minpd256(a, b); }
-#elif defined(HAS_AVX512) && defined(__clang__)
-INLINE real lanes_sqrt(real x) { return __builtin_ia32_sqrtpd512(x, 4); }
-INLINE real greater(real a, real b) { return __builtin_ia32_maxpd512(a, b, 4); }
-INLINE real lesser(real a, real b) { return __builtin_ia32_minpd512(a, b, 4); }
-#elif defined(HAS_AVX512)
-INLINE real lanes_sqrt(real x) { return __builtin_ia32_sqrtpd512_mask(x, x, -1, 4); }
-INLINE real greater(real a, real b) { return __builtin_ia32_maxpd512_mask(a, b, a, -1, 4); }
-INLINE real lesser(real a, real b) { return __builtin_ia32_minpd512_mask(a, b, a, -1, 4); }
+#if defined(HAS_AVX2) || defined(HAS_AVX512)
+INLINE real lanes_sqrt(real x) { return X86(real, "v", "vsqrtpd %1, %0", "v"(x)); }
+INLINE real greater(real a, real b) {
+  return X86(real, "v", "vmaxpd %2, %1, %0", "v"(a), ANYWHERE(b));
+}
+INLINE real lesser(real a, real b) {
+  return X86(real, "v", "vminpd %2, %1, %0", "v"(a), ANYWHERE(b));
+}
 #else
 INLINE real lanes_sqrt(real x) { return BY_LANE(__builtin_sqrt(x[lane])); }
 INLINE real greater(real a, real b) { return choose(a > b, a, b); }
@@ -115,9 +123,9 @@ INLINE real lesser(real a, real b) { return choose(a < b, a, b); }
 #endif
 
 #if defined(HAS_AVX2)
-#define WHOLE(x, function, mode) __builtin_ia32_roundpd256(x, mode)
+#define WHOLE(x, function, mode) X86(real, "x", "vroundpd $" #mode ", %1, %0", "x"(x))
 #elif defined(HAS_AVX512)
-#define WHOLE(x, function, mode) __builtin_ia32_rndscalepd_mask(x, mode, x, -1, 4)
+#define WHOLE(x, function, mode) X86(real, "v", "vrndscalepd $" #mode ", %1, %0", "v"(x))
 #else
 #define WHOLE(x, function, mode) BY_LANE(function(x[lane]))
 #endif

@@ -38,10 +38,8 @@ INLINE single narrow(real low, real high) {
 INLINE real widen(ints x, int high) {
   half_ints half = high ? SHUFFLE(half_ints, x, x, HIGH_LANES)
                         : SHUFFLE(half_ints, x, x, LOW_LANES);
-#if defined(HAS_AVX2) && !defined(__clang__) /* GCC would convert each quarter on its own */
-  return __builtin_ia32_cvtdq2pd256(half);
-#elif defined(HAS_AVX512) && !defined(__clang__)
-  return __builtin_ia32_cvtdq2pd512_mask(half, (real){0}, -1);
+#if (defined(HAS_AVX2) || defined(HAS_AVX512)) && !defined(__clang__)
+  return X86(real, "v", "vcvtdq2pd %1, %0", "v"(half)); /* GCC would convert each quarter alone */
 #else
   return __builtin_convertvector(half, real);
 #endif
@@ -60,9 +58,9 @@ INLINE single keep_single(ints where, single x) { return (single)(where & (ints)
 /* Whether any lane is negative; a true comparison is. */
 INLINE int any_negative(ints x) {
 #ifdef HAS_AVX2
-  return __builtin_ia32_movmskps256((single)x) != 0;
+  return X86(int, "r", "vmovmskps %1, %0", "x"(x)) != 0;
 #elif defined(HAS_AVX512)
-  return __builtin_ia32_cvtd2mask512(x) != 0;
+  return X86(unsigned short, "k", "vpmovd2m %1, %0", "v"(x)) != 0;
 #else
   return any((mask)(x >> 31) != 0);
 #endif

@@ -27,6 +27,7 @@ _COMMANDS: Sequence[Callable[..., None]] = (
     fitting.report,
     running.validate,
     inspecting.plugins,
+    inspecting.cache,
 )
 _READING = re.compile(
     r"\b(time|columns|group|axes|missing|replace|decimal|dates|separator|encoding|sheet|skip)="

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import re
 import warnings
+from collections import Counter
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import motes
 from motes._cli.options import ModelOptions, ModelPath, ReadOptions, RunOptions, option
 from motes._cli.output import printable, say
-from motes._plugins import registry
 
 
 def check(
@@ -75,14 +75,19 @@ def _contents(thing: object) -> str:
 
 def plugins() -> None:
     """List the backends and methods, and say why any cannot run."""
+    from motes._plugins import registry, why_unavailable  # pluggy would slow down --help
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", motes.MotesWarning)  # broken plugins are listed below
         backends = sorted(motes.backends().values(), key=lambda backend: -backend.priority)
         methods = motes.methods()
-    reasons = {backend.name: _why_unavailable(backend) for backend in backends}
+    reasons = {backend.name: why_unavailable(backend) for backend in backends}
     states = {name: f"unavailable: {why}" if why else "works" for name, why in reasons.items()}
     if default := next((name for name, why in reasons.items() if not why), None):
         states[default] += " (the default)"
+    for backend in backends:
+        if not reasons[backend.name] and hasattr(backend, "describe"):
+            states[backend.name] += "".join(f"\n{line}" for line in backend.describe())
     _list("Backends", states)
     _list(
         "Methods",
@@ -92,15 +97,34 @@ def plugins() -> None:
         _list("Broken plugins", registry().broken)
 
 
-def _why_unavailable(backend: Any) -> str | None:
-    try:
-        reason: str | None = backend.why_unavailable()
-    except Exception as fault:  # a third party's fault must not hide the rest of the list
-        return f"{type(fault).__name__}: {fault}"
-    return reason
+def cache(
+    clear: Annotated[bool, option("--clear", help="Remove all the compiled code.")] = False,
+) -> None:
+    """Show where compiled models are kept and how much room they take, or clear them.
+
+    The least recently used are removed past a limit, which MOTES_CACHE_MB sets. Clearing is safe
+    while fits are running: what is needed is compiled again.
+    """
+    from motes.backend.cache import entries, prune, size_limit
+    from motes.backend.host import cache_root
+
+    limit = size_limit()
+    if clear:
+        before = sum(entry.size for entry in entries())
+        prune(0)
+    sizes: Counter[str] = Counter()
+    for entry in entries():
+        sizes[entry.path.parent.name] += entry.size
+    if clear:
+        print(f"Removed {max(0, before - sizes.total()) / 1e6:.1f} MB.")
+    _list(
+        f"{cache_root()} holds {sizes.total() / 1e6:.1f} MB, of at most {limit / 1e6:g} MB.",
+        {name: f"{size / 1e6:.1f} MB" for name, size in sorted(sizes.items())},
+    )
 
 
 def _list(title: str, entries: dict[str, str]) -> None:
     width = max(map(len, entries), default=0)
-    lines = (f"  {name:{width}}  {text}".rstrip() for name, text in entries.items())
+    indent = "\n" + " " * (width + 4)
+    lines = (f"  {n:{width}}  {text}".rstrip().replace("\n", indent) for n, text in entries.items())
     print(printable("\n".join([title, *lines])))

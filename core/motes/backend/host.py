@@ -7,6 +7,7 @@ import functools
 import os
 import shutil
 import tempfile
+import uuid
 from pathlib import Path
 
 
@@ -21,20 +22,27 @@ def thread_limit() -> int:
     return os.cpu_count() or 1
 
 
-def cache_directory(backend: str) -> Path:
-    """A writable folder for one backend: under `MOTES_CACHE_DIR`, or else the user's cache.
-
-    Where that cannot be written, it is a private folder that lasts as long as the process.
-    """
+def cache_root() -> Path:
+    """`MOTES_CACHE_DIR`, or else the user's cache. It may not exist."""
     root = os.environ.get("MOTES_CACHE_DIR")
     if not root:
         import platformdirs
 
         root = platformdirs.user_cache_dir("motes")
-    folder = Path(root).absolute() / backend
+    return Path(os.path.expanduser(root)).absolute()
+
+
+def cache_directory(backend: str) -> Path:
+    """A writable folder for one backend: under `MOTES_CACHE_DIR`, or else the user's cache.
+
+    Where that cannot be written, it is a private folder that lasts as long as the process.
+    """
+    folder = cache_root() / backend
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        # Not `tempfile`, which on Windows tries new names without end where it may not write.
+        (trial := folder / uuid.uuid4().hex).touch()
+        trial.unlink()
     except OSError:
         folder = _temporary_cache() / backend
         folder.mkdir(parents=True, exist_ok=True)
