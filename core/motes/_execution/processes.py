@@ -14,13 +14,11 @@ import queue
 import subprocess
 import sys
 import threading
-import traceback
 import warnings
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import IO, Any
 
-import cloudpickle
-
+from motes._execution.payloads import Payload, run_task
 from motes.errors import FitError, MotesWarning
 
 _BOOT = (
@@ -32,7 +30,7 @@ _ONE_THREAD = dict.fromkeys(
 
 
 class Processes:
-    """Calls of `function(shared, *args)`. `ready` ends when a worker has loaded `shared`."""
+    """Tasks give packed outcomes. `ready` ends when a worker has tried to unpack `shared`."""
 
     def __init__(self, count: int, shared: bytes) -> None:
         self.count, self._shared = count, shared
@@ -41,10 +39,10 @@ class Processes:
         self._lock = threading.Lock()
         self._started: list[subprocess.Popen[bytes]] = []
         self._closed = False
-        self.ready = [self.submit(_nothing) for _ in range(count)][0]  # noqa: RUF015
+        self.ready, *_ = [self.submit(Payload((_nothing, None)), 1) for _ in range(count)]
 
-    def submit(self, function: Any, *args: Any) -> Future[Any]:
-        return self._threads.submit(self._call, cloudpickle.dumps((function, args)))
+    def submit(self, task: Payload, n_threads: int) -> Future[bytes]:
+        return self._threads.submit(self._call, pickle.dumps((task, n_threads)))
 
     def close(self) -> None:
         with self._lock:
@@ -57,27 +55,26 @@ class Processes:
             with contextlib.suppress(OSError):
                 process.__exit__(None, None, None)
 
-    def _call(self, message: bytes) -> Any:
+    def _call(self, message: bytes) -> bytes:
         # Work is a function of its arguments, so what a killed worker held can be done again.
         for _ in range(2):
             try:
                 return self._exchange(message)
-            except (EOFError, BrokenPipeError):
-                ended, self._own.process = self._own.process, None
+            except (EOFError, OSError):  # a broken pipe is EINVAL on Windows
+                if (ended := getattr(self._own, "process", None)) is None:
+                    raise
+                self._own.process = None
         raise FitError(
             f"A worker process died twice on the same work, with status {ended.wait()}.",
             hint="It may have run out of memory: lower n_workers. n_workers=1 uses no workers.",
         )
 
-    def _exchange(self, message: bytes) -> Any:
+    def _exchange(self, message: bytes) -> bytes:
         if getattr(self._own, "process", None) is None:
             self._own.process = self._launch()
             _send(self._own.process.stdin, self._shared)
         _send(self._own.process.stdin, message)
-        succeeded, answer = pickle.loads(_receive(self._own.process.stdout))
-        if not succeeded:
-            raise answer
-        return answer
+        return _receive(self._own.process.stdout)
 
     def _launch(self) -> subprocess.Popen[bytes]:
         with self._lock:
@@ -96,7 +93,7 @@ class Processes:
         return process
 
 
-def _nothing(shared: Any) -> None:
+def _nothing(*_: Any) -> None:
     pass
 
 
@@ -128,28 +125,11 @@ def serve() -> None:
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
-    packed = inbox.get()
-    shared: list[Any] = []
+    shared = inbox.get()
     while True:
-        message = inbox.get()
-        try:
-            shared = shared or [pickle.loads(packed)]
-            function, args = pickle.loads(message)
-            answer = cloudpickle.dumps((True, function(shared[0], *args)))
-        except Exception as fault:
-            answer = _packed_fault(fault)
+        answer: Any = run_task(shared, *pickle.loads(inbox.get()))
         sys.stdout.flush()
         try:
             _send(answers, answer)
         except OSError:
             os._exit(0)
-
-
-def _packed_fault(fault: Exception) -> bytes:
-    trace = "".join(traceback.format_exception(fault))
-    fault.add_note(f"In a worker process:\n{trace}")
-    try:
-        pickle.loads(packed := cloudpickle.dumps((False, fault)))
-    except Exception:
-        return pickle.dumps((False, FitError(f"A worker process failed:\n{trace}")))
-    return bytes(packed)

@@ -7,20 +7,20 @@ enough to pay for starting them.
 
 from __future__ import annotations
 
-import functools
-import pickle
+import contextlib
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
+from motes._execution.cluster import Cluster
+from motes._execution.payloads import Payload, call, result_of, run_task
+from motes._execution.payloads import one_blas_thread as one_blas_thread
+from motes._execution.processes import Processes
 from motes._run.options import whole_number
 from motes.backend.host import thread_limit
-from motes.errors import FitError, ParameterError
-
-if TYPE_CHECKING:
-    from motes._execution.processes import Processes
+from motes.errors import FitError, MotesError, ParameterError
 
 Work = Callable[[Any, Any, int | None], Any]
 """`function(shared, item, n_threads)`. `n_threads` is for the backend; None lets it choose."""
@@ -33,20 +33,21 @@ class Workers:
     def __init__(self, executor: Any, n_workers: int | None, shared: Any) -> None:
         if n_workers is not None and executor is not None:
             raise ParameterError("Give executor or n_workers, not both.")
-        if hasattr(executor, "get_executor"):  # a Dask client
-            executor = executor.get_executor(pure=False)
         if executor is not None and not hasattr(executor, "submit"):
             raise ParameterError(
                 "executor must be a concurrent.futures.Executor or a Dask Client.",
                 hint="For local processes, set n_workers.",
             )
-        self._executor, self._shared = executor, _Parcel(shared, kept=True)
+        self._executor, self._shared, self._cluster = executor, Payload(shared), None
+        if hasattr(executor, "get_executor"):
+            self._cluster = Cluster(executor)
+        elif type(executor).__name__ == "ClientExecutor":  # from the client's get_executor()
+            self._cluster = Cluster(executor._client, executor)
         self._cores = thread_limit()
         self._most = self._cores if n_workers is None else whole_number("n_workers", n_workers, 1)
         self._processes: Processes | None = None
-        self._spent = self._last = (
-            0.0  # seconds of work in this process: in all, and the last piece
-        )
+        # Seconds of work in this process: in all, and on the last piece.
+        self._spent = self._last = 0.0
         self.notes: list[str] = []
 
     def __enter__(self) -> Self:
@@ -77,18 +78,24 @@ class Workers:
                     key, item = waiting.popleft()
                     yield key, self._run_here(function, item)
                     continue
-                while waiting:
-                    key, item = waiting.popleft()
-                    running[self._submit(function, item, load)] = key
-                for future in wait(running, _POLL, FIRST_COMPLETED).done:
-                    yield running.pop(future), future.result().content
+                with _executor_faults():
+                    while waiting:
+                        key, item = waiting.popleft()
+                        running[self._submit(function, item, load)] = key
+                    done = wait(running, _POLL, FIRST_COMPLETED).done
+                    if self._cluster and not done:
+                        self._cluster.check()
+                for future in done:
+                    with _executor_faults():
+                        outcome = future.result()
+                    yield running.pop(future), result_of(outcome)
         finally:
             for future in running:
                 future.cancel()
 
     def _run_here(self, function: Work, item: Any) -> Any:
         began = time.monotonic()
-        result = _call(self._shared, _Parcel((function, item)), None).content
+        result = call(self._shared.content, function, item, None)
         self._last = time.monotonic() - began
         self._spent += self._last
         return result
@@ -101,13 +108,11 @@ class Workers:
             return False
         try:
             if self._processes is None:
-                from motes._execution.processes import Processes
-
-                self._processes = Processes(min(load, self._most), pickle.dumps(self._shared))
+                self._processes = Processes(min(load, self._most), self._shared.packed)
             # Quick pieces of work go on here until the workers are up.
             if self._last < _WORTH_WORKERS and not self._processes.ready.done():
                 return False
-            self._processes.ready.result()
+            result_of(self._processes.ready.result())
         except Exception as fault:
             self.stop()
             self._most = 1
@@ -116,58 +121,25 @@ class Workers:
         return self._processes is not None
 
     def _submit(self, function: Work, item: Any, load: int) -> Future[Any]:
-        parcel = _Parcel((function, item))
+        task = Payload((function, item))
         if self._processes:
             n_threads = max(1, self._cores // min(load, self._processes.count))
-            return self._processes.submit(_call, parcel, n_threads)
-        future: Future[Any] = self._executor.submit(_call, self._shared, parcel, 1)
+            return self._processes.submit(task, n_threads)
+        if self._cluster:
+            return self._cluster.submit(self._shared, task)
+        future: Future[Any] = self._executor.submit(run_task, self._shared, task, 1)
         return future
 
 
-def _call(shared: _Parcel, parcel: _Parcel, n_threads: int | None) -> _Parcel:
-    function, item = parcel.content
-    with one_blas_thread():
-        return _Parcel(function(shared.content, item, n_threads))
-
-
-def one_blas_thread() -> Any:
-    """BLAS threads would crowd the other workers, and their number can change a sum's last bit."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@functools.cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-class _Parcel:
-    """Carries functions and classes from a script or notebook through any executor's pickling.
-
-    A `kept` one is packed once, and each worker unpacks it once.
-    """
-
-    def __init__(self, content: Any, *, kept: bool = False) -> None:
-        self.content, self._kept, self._packed = content, kept, b""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
-
-        try:
-            self._packed = self._packed or cloudpickle.dumps(self.content)
-        except Exception as fault:
-            raise FitError(
-                f"This work cannot be sent to another process: {fault}",
-                hint="Keep open files and locks out of your functions, or use threads.",
-            ) from fault
-        return _unpack_kept if self._kept else _unpack, (self._packed,)
-
-
-def _unpack(packed: bytes) -> _Parcel:
-    return _Parcel(pickle.loads(packed))
-
-
-@functools.lru_cache(maxsize=4)
-def _unpack_kept(packed: bytes) -> _Parcel:
-    return _unpack(packed)
+@contextlib.contextmanager
+def _executor_faults() -> Iterator[None]:
+    """The work's own errors come back as outcomes, so any other is the executor's."""
+    try:
+        yield
+    except MotesError:
+        raise
+    except Exception as fault:
+        raise FitError(
+            f"The executor could not run the work. {type(fault).__name__}: {fault}",
+            hint="Check that it is still open, and that its workers have motes and enough memory.",
+        ) from fault
