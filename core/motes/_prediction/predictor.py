@@ -66,8 +66,6 @@ class Predictor:
         ]
         return np.array(self._workers.map(paths.log_likelihood, jobs), dtype=float)
 
-    heights = log_likelihoods
-
     def trajectories(self, draws: Sequence[Draw], variables: Any) -> xr.Dataset:
         self._timeline.require_data()
         names = self._names(variables, states=True, streams=False)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from motes._prediction.predictor import N_DRAWS, Predictor, Seed, require_count
+from motes._problem.space import make_space
 from motes._run.options import choose_seed
 from motes.errors import FitError
 
@@ -61,8 +62,6 @@ def prior_predictive(
         >>> checked["cases"].shape
         (200, 3)
     """
-    from motes._problem.space import make_space
-
     space = make_space(
         likelihood,
         prior=prior,
