@@ -47,7 +47,24 @@ def draw_ribbons(
 ) -> None:
     """A panel for each cell and group, with a ribbon for each run or each of its scenarios."""
     layers = [layer for label, run in runs.items() for layer in _by_scenario(label, run)]
-    panels = list(dict.fromkeys(panel for run in runs.values() for panel in _panels(run)))
+    _draw(figure, [(label, [run]) for label, run in layers], variables, data)
+
+
+def draw_fans(
+    figure: Figure, forecasts: Sequence[xr.Dataset], variables: Sequence[str] | None, data: Data
+) -> None:
+    """Forecasts from many origins, in one colour."""
+    _draw(figure, [("", forecasts)], variables, data)
+
+
+def _draw(
+    figure: Figure,
+    layers: Sequence[tuple[str, Sequence[xr.Dataset]]],
+    variables: Sequence[str] | None,
+    data: Data | None,
+) -> None:
+    runs = [(place, run) for place, (_, alike) in enumerate(layers) for run in alike]
+    panels = list(dict.fromkeys(panel for _, run in runs for panel in _panels(run)))
     if not panels:
         raise ParameterError(
             "There is nothing to draw: no variable runs through time.",
@@ -57,7 +74,7 @@ def draw_ribbons(
     shown = canvas.first_few(figure, [panels[place] for place in chosen(labels, variables)])
     spread = observed = False
     for axes, panel in zip(canvas.grid(figure, len(shown)), shown, strict=True):
-        for place, (_, run) in enumerate(layers):
+        for place, run in runs:
             if (found := _values(run, panel)) is not None:
                 times, values = found
                 spread |= len(values) > 1

@@ -16,6 +16,7 @@ from motes._limits import require_memory
 from motes._prediction import paths
 from motes._prediction.paths import FilterJob, Pars, SimulationJob, Values, subseed
 from motes._prediction.scenarios import read_scenarios, schedule
+from motes._prediction.spacing import spacing
 from motes._prediction.timeline import Timeline
 from motes._run.options import whole_number
 from motes.errors import FitError, MotesWarning, SimulationError
@@ -33,6 +34,7 @@ N_DRAWS = 200
 _FILTERS, _DYNAMICS, _LIKELIHOODS, _PARAMETERS = range(4)  # each has random numbers of its own
 _CELLS_AT_ONCE = 500_000
 _MOST_AT_ONCE = 50
+_FEWEST_PARTICLES = 500
 
 
 class Predictor:
@@ -64,6 +66,12 @@ class Predictor:
             )
             for n, x in enumerate(positions)
         ]
+        return np.array(self._workers.map(paths.log_likelihood, jobs), dtype=float)
+
+    def log_likelihoods_of(self, draws: Sequence[Draw]) -> Floats:
+        """The same seed gives each draw the same random numbers, whatever the data."""
+        seeds = (subseed(self._seed, _LIKELIHOODS, 0, n) for n in range(len(draws)))
+        jobs = map(FilterJob, map(self._pars, draws), seeds)
         return np.array(self._workers.map(paths.log_likelihood, jobs), dtype=float)
 
     def trajectories(self, draws: Sequence[Draw], variables: Any) -> xr.Dataset:
@@ -152,7 +160,11 @@ class Predictor:
         found, count = self._run(jobs), len(self._split)
         runs = [found[first : first + count] for first in range(0, len(found), count)]
         labels = None if scenarios is None else list(changes)
-        return self._dataset(runs, [ahead] * count, draws, labels)
+        return self._dataset(runs, [ahead] * count, draws, labels).assign_attrs(
+            origin=timeline.origin(),
+            spacing=spacing(self._likelihood.data),
+            streams=" ".join(self._likelihood.model.streams),
+        )
 
     def _names(self, variables: Any, *, states: bool, streams: bool) -> list[str]:
         """Those asked for. `states` and `streams` say what to give if none are."""
@@ -235,6 +247,12 @@ class Predictor:
     ) -> xr.Dataset:
         dataset = self._timeline.dataset(runs, times, draws, scenarios)
         return dataset.assign_attrs(seed=self._seed, backend=self._likelihood.backend)
+
+
+def with_enough_particles(likelihood: Likelihood) -> Likelihood:
+    """A filter's path is biased by about 1 / n_particles, even if the parameters are not."""
+    fewest = 1 if likelihood.exact else _FEWEST_PARTICLES
+    return likelihood.replace(n_particles=max(likelihood.n_particles, fewest))
 
 
 def _repeats(draws: Sequence[Draw], most: int = 5) -> list[list[Draw]]:

@@ -33,15 +33,19 @@ class Timeline:
         start = 0.0 if self._calendar else float(likelihood.options["t0"])
         self.ends = [float(times[-1]) if len(times) else start for times in self.observed]
 
+    def origin(self) -> str | float:
+        """The end of the data, as a dataset's attribute can hold it."""
+        return self._shown(max(self.ends)) if self._calendar else max(self.ends)
+
     def require_data(self) -> None:
         if not any(len(times) for times in self.observed):
             raise ParameterError("The data have no rows, so there are no times to predict at.")
 
     def time_of(self, value: Any) -> float:
-        (time,) = self._model_times([value])
+        (time,) = self.model_times([value])
         return float(time)
 
-    def _model_times(self, values: Any) -> Floats:
+    def model_times(self, values: Any) -> Floats:
         values = [values] if isinstance(values, str) or not np.iterable(values) else list(values)
         if self._calendar:
             times = np.asarray(self._calendar.to_times(values), dtype=float)
@@ -66,7 +70,7 @@ class Timeline:
 
     def ahead(self, values: Any) -> Floats:
         """Model times for a forecast, which may begin at the last observation."""
-        times = self._model_times(values)
+        times = self.model_times(values)
         for before, after in itertools.pairwise(times):
             if after <= before:
                 raise ParameterError(

@@ -1,0 +1,1 @@
+"""Scores of forecasts, the hubverse's files, and backtests."""
