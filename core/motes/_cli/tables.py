@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -45,8 +45,7 @@ class TableOptions:
 
     def __post_init__(self) -> None:
         self._levels()
-        if self.plot and self.plot.suffix[1:].lower() not in _PICTURE_FORMATS:
-            raise ParameterError(f"--plot must end in .png, .svg or .pdf, unlike '{self.plot}'.")
+        check_picture(self.plot, "--plot")
 
     @property
     def names(self) -> list[str] | None:
@@ -65,12 +64,20 @@ class TableOptions:
         header, rows = _summary(run, self._levels()) if wanted else _paths(run)
         write_table(header, rows, self.out)
         if self.plot:
-            import matplotlib
+            save_picture(lambda: motes.plot(run, data=data), self.plot)
 
-            matplotlib.use("Agg")
-            figure = motes.plot(run, data=data)
-            with replacing(self.plot) as draft:
-                figure.savefig(draft, format=self.plot.suffix[1:].lower())
+
+def check_picture(path: Path | None, flag: str) -> None:
+    if path and path.suffix[1:].lower() not in _PICTURE_FORMATS:
+        raise ParameterError(f"{flag} must end in .png, .svg or .pdf, unlike '{path}'.")
+
+
+def save_picture(draw: Callable[[], Any], path: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    with replacing(path) as draft:
+        draw().savefig(draft, format=path.suffix[1:].lower())
 
 
 def _leading_axes(run: xr.Dataset) -> list[str]:
