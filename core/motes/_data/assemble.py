@@ -3,24 +3,36 @@
 from __future__ import annotations
 
 import itertools
-import math
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from motes._data.calendar import show_time
-from motes._data.data import Data, Floats, Series, cell_name
-from motes._data.dates import looks_like_dates, read_times
+from motes._data.corrections import (
+    by_stream,
+    differenced,
+    warn_of_running_totals,
+    without_negatives,
+)
+from motes._data.data import Data, Floats, Rows, Series, cell_name
+from motes._data.dates import looks_like_dates, read_dates, refuse_gaps
 from motes._data.labels import Key, infer_axes, read_key
 from motes._data.names import alike, listing, loosely, quoted, split_index, stream_name, tidy
 from motes._data.numerals import NumberReader, is_number
 from motes._data.options import Options
-from motes._data.table import TIME_NAMES, Column, Table, is_missing
-from motes._limits import MAX_CELLS
+from motes._data.repeats import advice_on_repeats, find_repeat, in_part_periods, summed, with_zeros
+from motes._data.reshaping import dates_to_rows, gaps, has_dates_as_columns, rows_in_use
+from motes._data.table import Column, Table, is_missing
+from motes._data.times import (
+    AS_OF,
+    calendar_advice,
+    looks_like_periods,
+    named_time,
+    read_times,
+    time_columns,
+)
 from motes.errors import DataError, MotesWarning
 
 Streams = dict[str, dict[tuple[int, ...], Column]]  # by name, the column for each index
@@ -30,66 +42,143 @@ _LETTERS = re.compile(r"[^\W\d]")
 def assemble(table: Table, options: Options) -> Data:
     if not table.columns:
         return Data((Series(np.empty(0), {}, table.source),))
-    table = _rows_in_use(table, options)
-    time = _time_column(table, options)
-    group = _group_key(table, options)
-    axes = [
-        read_key(table, table.require(name, "axes"), order, option="axes")
-        for name, order in options.axes.items()
-    ]
-    assigned = [time, *(key.column for key in (group, *axes) if key)]
-    if len(set(assigned)) < len(assigned):
-        raise DataError("time=, group= and axes= must name different columns.")
-    rest = [column for column in table.columns if column not in assigned]
-    numbers = NumberReader(table, [time, *(c for c in rest if not _is_words(c))], options)
-    times, dated = read_times(table, time, numbers, options)
-    codes = group.codes if group else np.zeros(len(times), dtype=np.intp)
-    if not axes:
-        found = infer_axes(rest, times, codes)
-        axes = [read_key(table, column, None, option="axes") for column in found]
-        rest = [column for column in rest if column not in found]
-    _refuse_repeats(table, time, times, dated, [key for key in (group, *axes) if key])
-    values, unread = _read_streams(table, _streams(table, rest, options), numbers, options)
-    names = group.labels if group else None
-    if table.guessed_encoding:
-        _warn_of_encoding(table, [*values, *(names or ())])
-    series = tuple(
-        _series(table, np.flatnonzero(codes == at), times, values, axes, unread)
-        for at in range(len(names) if names else 1)
-    )
-    return Data(series, names or None, dated)
+    table = rows_in_use(table, options)
+    if wide := not options.time and not named_time(table) and has_dates_as_columns(table):
+        table, options = dates_to_rows(table, options)
+    if options.count:
+        table = _without_undated_cases(table, options)
+    data = _Assembler(table, options).data()
+    if wide and options.differences is None:
+        warn_of_running_totals(data.series)
+    return data
 
 
-def _rows_in_use(table: Table, options: Options) -> Table:
-    filled = np.zeros(len(table.rows), dtype=bool)
-    for column in table.columns:
-        cells = column.cells
-        gaps = np.vectorize(is_missing, [bool])(cells) if cells.dtype == object else cells != cells
-        filled |= ~gaps.all(axis=tuple(range(1, cells.ndim)))
-    filled &= ~np.isin(table.rows, list(options.skip))
-    return table if filled.all() else table.keep_rows(filled)
+class _Assembler:
+    """Gives each column its part. Those that are `left` at the end hold the observations."""
 
+    def __init__(self, table: Table, options: Options) -> None:
+        self.table, self.options = table, options
+        time = time_columns(table, options)
+        self.time, self.group = time[-1], _group_key(table, options)
+        self.axes = [
+            read_key(table, table.require(name, "axes"), order, option="axes")
+            for name, order in options.axes.items()
+        ]
+        assigned = [*time, *(key.column for key in self.keys)]
+        if len(set(assigned)) < len(assigned):
+            raise DataError("time=, group= and axes= must name different columns.")
+        self.left = [column for column in table.columns if column not in assigned]
+        numeric = [column for column in self.left if not _is_words(column)]
+        self.numbers = NumberReader(table, [*time, *numeric], options)
+        self.times = read_times(table, time, self.numbers, options)
+        self.doubt = None
+        if not self.times.dated:
+            self.doubt = calendar_advice(table, self.time, self.times.values, assigned, options)
+        self.unread: dict[str, DataError] = {}
+        self.as_of = self._read_as_of()
+        self.groups = self.group.codes if self.group else np.zeros(len(table.rows), dtype=np.intp)
 
-def _time_column(table: Table, options: Options) -> Column:
-    if options.time is not None:
-        found = [table.require(options.time, "time")]
-    else:
-        named = (
-            column
-            for name in TIME_NAMES
-            # A T further along is more likely to be a temperature.
-            if (column := table.find(name)) and (column.name != "T" or column is table.columns[0])
+    @property
+    def keys(self) -> list[Key]:
+        return [key for key in (self.group, *self.axes) if key]
+
+    def _read_as_of(self) -> Floats | None:
+        """When each row was published. A column that cannot say is an error only if it is used."""
+        table, options = self.table, self.options
+        if (column := table.find(AS_OF)) not in self.left or column is None:
+            return None
+        self.left.remove(column)
+        try:
+            refuse_gaps(table, column)
+            form = None if looks_like_dates(column) and "%" in str(options.dates) else options.dates
+            as_of, dated = read_dates(table, column, self.numbers, replace(options, dates=form))
+            if dated != self.times.dated:
+                message = "as_of and the times must both be dates, or both be numbers."
+                raise table.fault(0, column, message, None)
+        except DataError as fault:
+            self.unread[AS_OF] = fault.with_traceback(None)
+            return None
+        if options.repeats or options.count or options.differences:
+            raise DataError(
+                f"{table.source} has versions of its rows, by as_of, so they cannot be added up, "
+                "counted or differenced.",
+                hint="Do that to each version first, or keep one version and remove the column.",
+            )
+        return as_of
+
+    def _place_rows(self) -> None:
+        """Find any axes that were not named, and see that no two rows have one place."""
+        table, times = self.table, self.times
+        versions = [] if self.as_of is None else [self.as_of]
+        if not self.axes:
+            found = infer_axes(self.left, [times.values, self.groups, *versions])
+            self.axes = [read_key(table, column, None, option="axes") for column in found]
+            self.left = [column for column in self.left if column not in found]
+        if fault := find_repeat(table, self.time, times, self.keys, self.as_of):
+            words = [key.column for key in self.axes if key.unordered]
+            words += filter(_is_words, self.left)
+            numeric = [column for column in self.left if column not in words]
+            known = [times.values, self.groups, *versions]
+            known += [key.codes for key in self.axes if not key.unordered]
+            advice = advice_on_repeats(known, bool(self.group), times, words, numeric)
+            fault.hint = self.doubt or f"{advice} {fault.hint}"
+            raise self.unread.get(AS_OF, fault)
+
+    def data(self) -> Data:
+        table, options = self.table, self.options
+        if not (options.repeats or options.count):
+            self._place_rows()
+        unordered = {stream_name(k.column.name): k.unordered for k in self.axes if k.unordered}
+        for fault in () if options.defer_errors else unordered.values():
+            raise fault
+        if self.doubt:
+            warnings.warn(f"In {table.source}, {self.doubt}", MotesWarning, stacklevel=5)
+        streams = {} if options.count else _streams(table, self.left, options)
+        values, unread = _read_streams(table, streams, self.numbers, options)
+        if options.count:
+            values[stream_name(options.count)] = np.ones(len(table.rows))
+        elif options.repeats:
+            partial = in_part_periods(self.times, self.groups)
+            values = {name: np.where(partial, np.nan, v.T).T for name, v in values.items()}
+        names = self.group.labels if self.group else None
+        if table.guessed_encoding:
+            _warn_of_encoding(table, [*values, *(names or ())])
+        blank = Series(
+            np.empty(0),
+            {},
+            table.source,
+            axes={stream_name(key.column.name): key.labels for key in self.axes},
+            unread=self.unread | unread,
+            labels={n: own[()].axes for n, own in streams.items() if () in own and own[()].axes},
+            unordered=unordered,
         )
-        found = list(itertools.islice(named, 1)) or list(filter(looks_like_dates, table.columns))
-    if len(found) != 1:
-        names = [column.name for column in found or table.columns]
-        raise DataError(
-            f"It is not clear which column of {table.source} holds the time: {listing(names)}.",
-            hint=f"Name it 'time' or 'date', or choose it, as with time={quoted(names[0])}.",
+        codes = [key.codes for key in self.axes]
+        rows = Rows(blank, self.times.values, table.rows, codes, values, self.as_of)
+        each = (rows.take(self.groups == at) for at in range(len(names) if names else 1))
+        return Data(tuple(map(self._series, each)), names or None, self.times.dated)
+
+    def _series(self, rows: Rows) -> Series:
+        options = self.options
+        if options.count and len(self.times.values):
+            rows = with_zeros(rows, self.times, self.table.source)
+        if (options.repeats or options.count) and len(rows.times):
+            rows = summed(rows)
+        remedies = by_stream(options.negative, "negative", rows.values, options)
+        if totals := by_stream(options.differences, "differences", rows.values, options):
+            series = differenced(rows.series(), totals)
+            return replace(series, values=without_negatives(series.values, remedies))
+        return replace(rows, values=without_negatives(rows.values, remedies)).series()
+
+
+def _without_undated_cases(table: Table, options: Options) -> Table:
+    undated = np.any([gaps(column) for column in time_columns(table, options)], axis=0)
+    if undated.any():
+        message = (
+            f"{table.source}: {undated.sum()} of {len(undated)} rows have no time, and are not "
+            f"counted. The first is row {table.rows[undated][0]}."
         )
-    if found[0].cells.ndim > 1:
-        raise table.fault(0, found[0], "a time cannot be an array.", None)
-    return found[0]
+        warnings.warn(message, MotesWarning, stacklevel=5)
+    return table.keep_rows(~undated)
 
 
 def _group_key(table: Table, options: Options) -> Key | None:
@@ -106,25 +195,7 @@ def _is_words(column: Column) -> bool:
         return False
     cells = [cell for cell in column.cells.flat[:1000] if not is_missing(cell)]
     words = sum(1 for cell in cells if _LETTERS.search(str(cell)) and not is_number(cell))
-    return 2 * words > len(cells) or looks_like_dates(column)
-
-
-def _refuse_repeats(
-    table: Table, time: Column, times: Floats, dated: bool, keys: Sequence[Key]
-) -> None:
-    seen: dict[tuple[Any, ...], int] = {}
-    for row, place in enumerate(
-        zip(times.tolist(), *(k.codes.tolist() for k in keys), strict=True)
-    ):
-        if (first := seen.setdefault(place, row)) != row:
-            labels = "".join(f", {k.column.name} {quoted(k.labels[k.codes[row]])}" for k in keys)
-            raise table.fault(
-                row, time,
-                f"the time {show_time(times[row], dated)}{labels} is repeated from row "
-                f"{table.rows[first]}.",
-                f"Remove one, or pass skip=[{table.rows[row]}]. If a column tells such rows apart, "
-                "name it with group= for separate series, or axes= for the cells of an array.",
-            )  # fmt: skip
+    return 2 * words > len(cells) or looks_like_dates(column) or looks_like_periods(column)
 
 
 def _streams(table: Table, columns: Sequence[Column], options: Options) -> Streams:
@@ -201,32 +272,6 @@ def _read_stream(
             )
     cells = [numbers.read(columns[index]) for index in sorted(columns)]
     return np.stack(cells, axis=1).reshape(len(table.rows), *shape)
-
-
-def _series(
-    table: Table,
-    rows: NDArray[np.intp],
-    times: Floats,
-    values: dict[str, Floats],
-    axes: Sequence[Key],
-    unread: dict[str, DataError],
-) -> Series:
-    distinct, at = np.unique(times[rows], return_inverse=True)
-    shape = (len(distinct), *(len(key.labels) for key in axes))
-    if axes and math.prod(shape) * max(1, len(values)) > MAX_CELLS:
-        raise DataError(
-            f"{table.source} would fill arrays of {' x '.join(map(str, shape))} cells, and the "
-            f"limit is {MAX_CELLS:,} in all.",
-            hint="Check that axes= names columns of labels, not of values.",
-        )
-    place = (at, *(key.codes[rows] for key in axes))
-    numbers = np.zeros(shape, dtype=np.int64)
-    numbers[place] = table.rows[rows]
-    arrays = {name: np.full(shape + v.shape[1:], np.nan) for name, v in values.items()}
-    for name, array in arrays.items():
-        array[place] = values[name][rows]
-    labels = {stream_name(key.column.name): key.labels for key in axes}
-    return Series(distinct, arrays, table.source, numbers, labels, unread)
 
 
 def _warn_of_encoding(table: Table, names: Sequence[str]) -> None:

@@ -6,6 +6,7 @@ import contextlib
 import datetime
 import math
 import numbers
+import re
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 from motes.errors import ParameterError
 
 _EPOCH = datetime.datetime(1970, 1, 1)
+_WEEK = re.compile(r"\d{4}-W\d\d")  # which stands for its last day, as in a table
+MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _TICKS = 86_400_000  # milliseconds in a day: times are rounded to these, so that sums are exact
 
 
@@ -25,7 +28,7 @@ def is_date(value: Any) -> bool:
         except ValueError:
             return True
         return False
-    if isinstance(value, datetime.date | np.datetime64):
+    if isinstance(value, datetime.date | np.datetime64) or is_period(value):
         return True
     if isinstance(value, list | tuple):
         return bool(value) and is_date(value[0])
@@ -34,6 +37,17 @@ def is_date(value: Any) -> bool:
         kind = array.dtype.kind
         return kind == "M" or (kind in "OU" and array.size > 0 and is_date(array.flat[0]))
     return False
+
+
+def is_period(value: Any) -> bool:
+    """Whether it is a pandas period, which is told without importing pandas."""
+    return type(value).__name__ == "Period"
+
+
+def period_date(period: Any) -> datetime.datetime:
+    """Its last day. An hour or a minute stands for its beginning."""
+    last = period.end_time.normalize()
+    return max(last, period.start_time).to_pydatetime()  # type: ignore[no-any-return]
 
 
 def is_real_date(value: Any) -> bool:
@@ -52,7 +66,10 @@ def is_real_date(value: Any) -> bool:
 def days_since_1970(date: Any) -> float:
     """A date by its own clock, whatever its time zone. NaN stands for a missing date."""
     if isinstance(date, str):
-        date = datetime.datetime.fromisoformat(date.strip())
+        text = date.strip()
+        date = datetime.datetime.fromisoformat(text + "-7" * bool(_WEEK.fullmatch(text)))
+    if is_period(date):
+        date = period_date(date)
     if date != date:
         return math.nan
     if isinstance(date, np.datetime64):

@@ -113,6 +113,16 @@ def _listed(labels: Iterable[Any]) -> str:
     return ", ".join(shown[:12]) + ", ..." * (len(shown) > 12)
 
 
+def axes_of(value: Any) -> list[GivenAxis]:
+    """The name and labels of each axis of an xarray or pandas object."""
+    if hasattr(value, "dims") and hasattr(value, "coords"):
+        return [(d, value[d].values.tolist() if d in value.coords else None) for d in value.dims]
+    return [
+        (str(index.name), None if type(index).__name__ == "RangeIndex" else index.tolist())
+        for index in getattr(value, "axes", ())
+    ]
+
+
 def axis_order(given: Sequence[GivenAxis], wanted: Sequence[Axis | None]) -> Sequence[int]:
     """Which of an input's axes is each of the model's, going by their labels and then names."""
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -10,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from motes._data.calendar import dates_from_days, show_time
+from motes._data.calendar import Calendar, dates_from_days, is_date, show_time
 from motes._data.coords import Coords, GivenAxis
+from motes._limits import MAX_CELLS
 from motes.errors import DataError, suggest
 
 if TYPE_CHECKING:
@@ -46,6 +49,8 @@ class Series:
     labels: Mapping[str, Sequence[GivenAxis]] = field(default_factory=dict)
     # The `axes` whose order is not known, each with the error unless `coords` then gives one.
     unordered: Mapping[str, DataError] = field(default_factory=dict)
+    # Every version of every row, if the table has a column `as_of`.
+    revisions: Rows | None = None
 
     def where(self, row: int, stream: str | None = None, cell: Sequence[int] | None = None) -> str:
         """Words for the place in the user's table of `times[row]`, or of one of its values."""
@@ -56,9 +61,55 @@ class Series:
             if len(cell) >= numbers.ndim and numbers[cell[: numbers.ndim]]:
                 number, cell = int(numbers[cell[: numbers.ndim]]), cell[numbers.ndim :]
             else:
-                number = int(numbers[numbers > 0].min())
-        place = f"{self.source}, row {number}"
+                number = int(numbers[numbers > 0].min()) if numbers.any() else 0
+        place = f"{self.source}, row {number}" if number else self.source
         return place if stream is None else f"{place}, column {cell_name(stream, cell)!r}"
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """One group's rows of a table, each with its time and its place along each of `blank.axes`."""
+
+    blank: Series  # all of the series but its times and values
+    times: Floats
+    numbers: NDArray[np.int64]
+    codes: Sequence[NDArray[np.intp]]
+    values: Mapping[str, Floats]
+    as_of: Floats | None = None
+
+    def take(self, rows: Any) -> Rows:
+        return Rows(
+            self.blank,
+            self.times[rows],
+            self.numbers[rows],
+            [codes[rows] for codes in self.codes],
+            {name: values[rows] for name, values in self.values.items()},
+            None if self.as_of is None else self.as_of[rows],
+        )
+
+    def latest(self) -> Rows:
+        """The last version of each row, in order of time and cell."""
+        order = np.argsort(self.times if self.as_of is None else -self.as_of, kind="stable")
+        places = np.stack([self.times, *self.codes])[:, order]
+        return self.take(order[np.unique(places, axis=1, return_index=True)[1]])
+
+    def series(self) -> Series:
+        rows = self if self.as_of is None or not len(self.times) else self.latest()
+        distinct, at = np.unique(rows.times, return_inverse=True)
+        shape = (len(distinct), *map(len, self.blank.axes.values()))
+        if rows.codes and math.prod(shape) * max(1, len(rows.values)) > MAX_CELLS:
+            raise DataError(
+                f"{self.blank.source} would fill arrays of {' x '.join(map(str, shape))} cells, "
+                f"and the limit is {MAX_CELLS:,} in all.",
+                hint="Check that axes= names columns of labels, not of values.",
+            )
+        numbers = np.zeros(shape, dtype=np.int64)
+        numbers[at, *rows.codes] = rows.numbers
+        arrays = {name: np.full(shape + v.shape[1:], np.nan) for name, v in rows.values.items()}
+        for name, array in arrays.items():
+            array[at, *rows.codes] = rows.values[name]
+        revisions = None if self.as_of is None else self
+        return replace(self.blank, times=distinct, values=arrays, rows=numbers, revisions=revisions)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,6 +147,30 @@ class Data:
                 f"The data have no group {str(group)!r}.", hint=suggest(group, known, listed)
             )
         return replace(self, series=(self.series[known.index(str(group))],), groups=None)
+
+    def as_of(self, time: Any) -> Data:
+        """The data as they stood at a time, with nothing that was published later.
+
+        Where the table has a column `as_of`, each value is its last version up to then.
+
+        Args:
+            time: A date or a time. With dated data, a number counts the days since 1970.
+
+        Returns:
+            The rows up to and including that time.
+
+        Example:
+            >>> table = {"time": [1, 1, 2], "as_of": [1, 2, 2], "cases": [3, 5, 4]}
+            >>> motes.read_data(table).as_of(1).to_xarray()["cases"].values
+            array([3.])
+        """
+        if is_date(time) and not self.dated:
+            raise DataError("These data have no dates, so give the time as a number.")
+        limit = Calendar(time).origin + 1e-9
+        revised = any(series.revisions for series in self.series)
+        each = tuple(_as_of(series, limit) for series in self.series)
+        # Revisions are kept in the table's own order, so they must be matched to labels again.
+        return replace(self, series=each, coords=Coords() if revised else self.coords)
 
     def to_xarray(self) -> xr.Dataset:
         """The data as an xarray dataset.
@@ -141,10 +216,17 @@ class Data:
         digest = hashlib.sha256(repr((self.groups, self.dated)).encode())
         for series in self.series:
             names = sorted(series.values, key=lambda name: (name.casefold(), name))
-            for name, array in [("", series.times), *((n, series.values[n]) for n in names)]:
+            arrays = [("", series.times), *((n, series.values[n]) for n in names)]
+            if (rows := series.revisions) and rows.as_of is not None:
+                order = np.lexsort(places := np.stack([rows.as_of, *rows.codes, rows.times]))
+                arrays += [("as_of", places[:, order])]
+                arrays += [(n, rows.values[n][order]) for n in names if n in rows.values]
+            for name, array in arrays:
                 digest.update(repr((name.casefold(), array.shape)).encode())
                 # Every NaN must have the same bits, and so must both zeros.
-                digest.update(np.where(np.isnan(array), np.nan, array + 0.0).astype("<f8").data)
+                digest.update(
+                    np.where(np.isnan(array), np.nan, array + 0.0).astype("<f8").tobytes()
+                )
         return digest.hexdigest()
 
     def __repr__(self) -> str:
@@ -157,6 +239,17 @@ class Data:
             return f"<motes.Data: {lines[0]}>"
         lines += ["..."] * (len(names) > 10)
         return f"<motes.Data in {len(names)} groups\n  " + "\n  ".join(lines) + ">"
+
+
+def _as_of(series: Series, limit: float) -> Series:
+    if fault := series.unread.get("as_of"):
+        raise copy.copy(fault)
+    if (rows := series.revisions) and rows.as_of is not None:
+        return rows.take((rows.times <= limit) & (rows.as_of <= limit)).series()
+    known = series.times <= limit
+    values = {name: array[known] for name, array in series.values.items()}
+    numbers = None if series.rows is None else series.rows[known]
+    return replace(series, times=series.times[known], values=values, rows=numbers)
 
 
 def _to_dataset(data: Data) -> xr.Dataset:

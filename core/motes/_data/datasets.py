@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from motes._data.coords import axes_of
 from motes._data.data import ABSENT_FROM, HAS_ROW
 from motes._data.names import alike, listing, quoted
 from motes._data.options import Options
@@ -36,8 +37,12 @@ def _table(dataset: xr.Dataset, time: str, source: str) -> Table:
     timed = {name: v for name, v in dataset.data_vars.items() if axis in v.dims and name != time}
     pairs = [(name, variable.transpose(axis, ...).values) for name, variable in timed.items()]
     table = from_columns([(time, dataset[time].values), *pairs], source)
+    columns = [table.columns[0]]
+    for column, variable in zip(table.columns[1:], timed.values(), strict=True):
+        own = [found for found in axes_of(variable) if found[0] != axis]
+        columns.append(dataclasses.replace(column, axes=own))
     constants = [str(name) for name in dataset.data_vars if name not in timed and name != time]
-    return dataclasses.replace(table, constants=constants)
+    return dataclasses.replace(table, columns=columns, constants=constants)
 
 
 def tables_of(dataset: Any, source: str, options: Options) -> Table | dict[str, Table]:
@@ -47,7 +52,7 @@ def tables_of(dataset: Any, source: str, options: Options) -> Table | dict[str, 
             raise DataError("The array has no name.", hint="Name its stream: .rename('cases').")
         dataset = dataset.to_dataset()
     dataset = _one_particle(dataset, source)
-    time = _axis(dataset, TIME_NAMES if options.time is None else [options.time])
+    time = _axis(dataset, options.time or TIME_NAMES)
     if time is None or time not in dataset.variables or dataset[time].ndim != 1:
         raise DataError(
             f"No coordinate of {source} gives the times. Its axes are: "

@@ -1,4 +1,4 @@
-"""The time column: numbers, or dates in whichever way the table writes them."""
+"""One column of times: numbers, or dates in whichever way the table writes them."""
 
 from __future__ import annotations
 
@@ -15,12 +15,9 @@ from motes._data.data import Floats
 from motes._data.names import loosely, quoted
 from motes._data.numerals import NumberReader, is_number
 from motes._data.options import DATE_ORDERS, Options
+from motes._data.periods import month_number
 from motes._data.table import Column, Table, is_missing
 
-_MONTHS = (
-    "january", "february", "march", "april", "may", "june",
-    "july", "august", "september", "october", "november", "december",
-)  # fmt: skip
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _CLOCK = re.compile(
     r"(?:t|,? )(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)? ?"
@@ -29,6 +26,7 @@ _CLOCK = re.compile(
 _PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
 _DAY = re.compile(rf"{_PART}[-/., 年]+{_PART}[-/., 月]+{_PART}[.日]?")
 _COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)")
+_SPAN = re.compile(r"\d{4}-\d\d-\d\d/(\d{4}-\d\d-\d\d)")  # how pandas writes a week
 _EXCEL_1970 = 25569  # the serial number of 1 January 1970
 _LAST_SHORT_YEAR = 2039  # a year of two digits falls in the century that ends here
 
@@ -41,12 +39,6 @@ class _Stamp(NamedTuple):
 def _from_object(moment: dt.date) -> _Stamp:
     offset = moment.utcoffset() if isinstance(moment, dt.datetime) else None
     return _Stamp(days_since_1970(moment), None if offset is None else offset / dt.timedelta(1))
-
-
-def _month(text: str) -> int:
-    if text.isdecimal():
-        return int(text)
-    return next((at + 1 for at, name in enumerate(_MONTHS) if name.startswith(text)), 0)
 
 
 def _clock(found: re.Match[str] | None) -> dt.time:
@@ -65,6 +57,8 @@ def _readings(cell: Any) -> dict[str, _Stamp]:
     if isinstance(cell, dt.date):
         return dict.fromkeys(DATE_ORDERS, _from_object(cell))
     text = _WEEKDAY.sub("", str(cell)[:80].casefold()).removesuffix(".0")
+    if span := _SPAN.fullmatch(text):
+        text = span[1]
     clock = _CLOCK.search(text)
     text = text[: clock.start()] if clock else text
     parts = _COMPACT.fullmatch(text) or _DAY.fullmatch(text)
@@ -79,7 +73,7 @@ def _readings(cell: Any) -> dict[str, _Stamp]:
             full = int(year)
             if len(year) == 2:
                 full = _LAST_SHORT_YEAR - (_LAST_SHORT_YEAR - full) % 100
-            date = dt.date(full, _month(month), int(day))
+            date = dt.date(full, month_number(month), int(day))
             readings[order] = _from_object(dt.datetime.combine(date, _clock(clock)))
     if readings and (len(parts[1]) == 4 or (not text.isdecimal() and _spelt_out(parts))):
         return dict.fromkeys(DATE_ORDERS, next(iter(readings.values())))
@@ -91,25 +85,33 @@ def _spelt_out(parts: re.Match[str]) -> bool:
     return any(part.isalpha() for part in parts.groups())
 
 
+def is_written_date(cell: Any) -> bool:
+    return not is_number(cell) and bool(_readings(cell))
+
+
 def looks_like_dates(column: Column) -> bool:
     cells = [cell for cell in column.cells.flat[:50] if not is_missing(cell)]
-    dates = sum(1 for cell in cells if not is_number(cell) and _readings(cell))
-    return 2 * dates >= len(cells) > 0
+    return 2 * sum(map(is_written_date, cells)) >= len(cells) > 0
 
 
 def _is_compact(cell: Any) -> bool:
     return bool(_COMPACT.fullmatch(str(cell).removesuffix(".0")))
 
 
-def read_times(
+def refuse_gaps(table: Table, column: Column) -> None:
+    for row, cell in enumerate(column.cells.tolist()):
+        if is_missing(cell):
+            hint = f"Fill it in, or leave the row out with skip=[{table.rows[row]}]."
+            raise table.fault(row, column, "the row has values but no time.", hint)
+
+
+def read_dates(
     table: Table, column: Column, numbers: NumberReader, options: Options
 ) -> tuple[Floats, bool]:
     """The time of each row, and whether those are dates (as days since 1970)."""
     cells = column.cells.tolist()
-    for row, cell in enumerate(cells):
-        if is_missing(cell):
-            hint = f"Fill it in, or leave the row out with skip=[{table.rows[row]}]."
-            raise table.fault(row, column, "the row has values but no time.", hint)
+    if options.dates == "plain":
+        return _read_numbers(table, column, numbers, options)
     if options.dates and "%" in options.dates:
         stamps = [_by_format(table, column, row, options.dates) for row in range(len(cells))]
     elif looks_like_dates(column) or (cells and all(map(_is_compact, cells))):
@@ -125,28 +127,28 @@ def _read_numbers(
     if column.cells.dtype == object:
         for row, cell in enumerate(column.cells):
             if not is_number(cell):
-                raise _unreadable(table, column, row, "a number or a date")
+                raise unreadable(table, column, row, "a number or a date")
     times = numbers.read(column, replacing=False)
     if not (finite := np.isfinite(times)).all():
-        raise _unreadable(table, column, int(finite.argmin()), "a finite number")
+        raise unreadable(table, column, int(finite.argmin()), "a finite number")
     if options.dates == "excel":
         return times - _EXCEL_1970, True
-    named_date = loosely(column.name) in ("date", "dates")
+    named_date = loosely(column.name) in ("date", "dates") and options.dates != "plain"
     if named_date and len(times) and times.min() > 10_000 and times.max() < 80_000:
         raise table.fault(
             0, column,
             f"{times[0]:g} could be a plain number, or a spreadsheet's number for "
             f"{show_time(times[0] - _EXCEL_1970, True)}.",
-            "Pass dates='excel' for dates. For plain numbers, name the column 'time'.",
+            "Pass dates='excel' for dates, or dates='plain' for plain numbers.",
         )  # fmt: skip
     return times, False
 
 
-def _unreadable(table: Table, column: Column, row: int, expected: str) -> Exception:
+def unreadable(table: Table, column: Column, row: int, expected: str) -> Exception:
     return table.fault(
         row, column, f"{quoted(column.cells[row])} is not {expected}.",
         f"Correct it, or leave the row out with skip=[{table.rows[row]}]. "
-        "For dates in an unusual form, pass their format, as with dates='%Y-%m'.",
+        "For dates in an unusual form, pass their format, as with dates='%d%m%Y'.",
     )  # fmt: skip
 
 
@@ -155,7 +157,7 @@ def _by_format(table: Table, column: Column, row: int, form: str) -> _Stamp:
     try:
         moment = cell if isinstance(cell, dt.date) else dt.datetime.strptime(str(cell), form)
     except (ValueError, re.error):
-        raise _unreadable(table, column, row, f"a date of the form {form!r}") from None
+        raise unreadable(table, column, row, f"a date of the form {form!r}") from None
     return _from_object(moment)
 
 
@@ -167,7 +169,7 @@ def _by_order(table: Table, column: Column, options: Options) -> list[_Stamp]:
     because = f"dates={options.dates!r}"
     for row, reading in enumerate(readings):
         if not reading:
-            raise _unreadable(table, column, row, "a date")
+            raise unreadable(table, column, row, "a date")
         possible = [order for order in orders if order in reading]
         if not possible:
             message = f"{quoted(cells[row])} does not have day and month in the order of {because}."

@@ -70,16 +70,18 @@ def _split(text: str, separator: str, source: str, options: Options) -> Iterator
     lines: Iterator[str] = io.StringIO(text, newline=None)
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    lines, written = itertools.tee(lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     number = 1
     try:
         for cells in reader:
             if any("\n" in cell and _swallows_a_row(cell, separator, len(cells)) for cell in cells):
                 raise _open_quote(number, source)
-            row = Row(number, [tidy(cell) for cell in cells])
+            line = "".join(itertools.islice(written, reader.line_num + 1 - number)).strip()
+            row = Row(number, [tidy(cell) for cell in cells], line[:1] == '"' != line[-1:])
             if row.filled and number not in options.skip:
                 indexed = number <= HEADER_WITHIN and any("[" in cell for cell in cells)
-                yield Row(number, _rejoin_indices(row.cells)) if indexed else row
+                yield row._replace(cells=_rejoin_indices(row.cells)) if indexed else row
             number = reader.line_num + 1
     except csv.Error:
         raise _open_quote(number, source) from None

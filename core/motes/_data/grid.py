@@ -11,7 +11,8 @@ import numpy as np
 
 from motes._data.names import loosely, quoted
 from motes._data.options import Options
-from motes._data.table import TIME_NAMES, Column, Table, objects
+from motes._data.reshaping import is_time_header
+from motes._data.table import Column, Table, objects
 from motes.errors import DataError
 
 HEADER_WITHIN = 200  # rows that are not empty
@@ -23,6 +24,7 @@ _WORD = re.compile(r"[^\W\d]{3}")
 class Row(NamedTuple):
     number: int
     cells: list[Any]  # text is tidy, and an empty cell is ""
+    named: bool = False  # its first cell is in quotes, and its last is not
 
     @property
     def filled(self) -> list[Any]:
@@ -34,7 +36,7 @@ def _is_name(cell: Any) -> bool:
 
 
 def names_the_time(row: Row, options: Options) -> bool:
-    names = TIME_NAMES if options.time is None else (loosely(options.time),)
+    names = options.time_names
     return any(isinstance(cell, str) and loosely(cell) in names for cell in row.cells)
 
 
@@ -42,11 +44,17 @@ def _count_values(row: Row) -> int:
     return sum(not _is_name(cell) for cell in row.filled)
 
 
+def _heads_dates(row: Row) -> bool:
+    """Whether a row is names and then dates, as the header of a table with a column for each."""
+    dates = list(itertools.dropwhile(_is_name, row.filled))
+    return len(dates) > 1 and all(map(is_time_header, dates))
+
+
 def find_header(rows: Sequence[Row], options: Options) -> int | None:
     """The position of the first row that is most like a header, of those above the numbers."""
     found, best = None, (False, False, 0)
     for at, row in enumerate(rows[:HEADER_WITHIN]):
-        width, values = len(row.filled), _count_values(row)
+        width, values = len(row.filled), 0 if _heads_dates(row) else _count_values(row)
         timed = width > 1 and names_the_time(row, options)
         if (timed or not values) and (timed, not values, width) > best:
             found, best = at, (timed, not values, width)
@@ -102,6 +110,24 @@ def _check_width(row: Row, header: Row, source: str, ragged: bool) -> None:
         )
 
 
+def _past_row_names(header: Row, body: Sequence[Row], source: str, options: Options) -> Row:
+    """R's `write.table` begins each row with its name, in quotes, and gives that no header."""
+    width = len(header.filled)
+    fits = header.cells[0] != "" and all(any(row.cells[width:]) for row in body)
+    fits = fits and all(len(row.filled) <= width + 1 for row in body)
+    names = {str(row.cells[0]) for row in body}
+    if options.row_names is False or not fits or len(names) < max(len(body), 1):
+        return header
+    if options.row_names or all(row.named and str(row.cells[0]).isdecimal() for row in body):
+        return Row(header.number, ["", *header.cells])
+    raise DataError(
+        f"{source}, row {body[0].number}: {quoted(body[0].filled[-1])} lies beyond the last column "
+        f"of the header in row {header.number}, as one cell of every row does.",
+        hint="If each row begins with its name, as R writes them, pass row_names=True. If not, "
+        "give the last column a name. A number with a comma, such as 1,234, needs quotes round it.",
+    )
+
+
 def to_table(rows: Sequence[Row], source: str, options: Options, *, ragged: bool) -> Table:
     """No row is empty. In a `ragged` grid, as a sheet is, a short row is no cause for doubt."""
     if not rows:
@@ -122,6 +148,8 @@ def to_table(rows: Sequence[Row], source: str, options: Options, *, ragged: bool
     if not all(map(_is_remark, body)):
         body = list(itertools.dropwhile(_is_remark, reversed(body)))[::-1]
         body = list(itertools.dropwhile(_is_remark, body))
+    if not ragged or options.row_names:
+        header = _past_row_names(header, body, source, options)
     for row in body:
         _check_width(row, header, source, ragged)
     columns = [

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from motes._data.data import Floats
 from motes._data.names import listing, quoted, split_index
 from motes._data.table import Column, Table, plain
+from motes.errors import DataError
 
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
 _BELOW = re.compile(r"<|≤|under|below|less|up to")
@@ -32,6 +32,7 @@ class Key:
     column: Column
     labels: tuple[str, ...]
     codes: NDArray[np.intp]
+    unordered: DataError | None = None  # if the labels are in an order that was only assumed
 
 
 def _label(cell: Any) -> str:
@@ -83,7 +84,7 @@ def read_key(table: Table, column: Column, order: Sequence[Any] | None, *, optio
     """The order never depends on that of the rows, so that sorting a table changes nothing."""
     written = _row_labels(table, column)
     found = list(dict.fromkeys(written))
-    order = column.order if order is None else order
+    order, unordered = column.order if order is None else order, None
     if order is not None:
         labels = list(dict.fromkeys(_label(plain(label)) for label in order))
     elif option == "group":
@@ -91,7 +92,7 @@ def read_key(table: Table, column: Column, order: Sequence[Any] | None, *, optio
     elif len(found) < 2:
         labels = found
     elif not (labels := _by_number(found) or []):
-        raise table.fault(
+        labels, unordered = sorted(found), table.fault(
             0, column, f"nothing says in which order the model has {listing(found)}.",
             f"Give the order, as with axes={{{quoted(column.name)}: [{listing(found)}]}}. "
             f"If these are separate series, pass group={quoted(column.name)}.",
@@ -104,21 +105,21 @@ def read_key(table: Table, column: Column, order: Sequence[Any] | None, *, optio
                 f"Correct it, or add it to the labels in {option}=.",
             )  # fmt: skip
     codes = np.array([positions[label.casefold()] for label in written], dtype=np.intp)
-    return Key(column, tuple(labels), codes)
+    return Key(column, tuple(labels), codes, unordered)
 
 
 def count_distinct(*codes: NDArray[Any]) -> int:
     return int(np.unique(np.stack(codes), axis=1).shape[1]) if len(codes[0]) else 0
 
 
-def infer_axes(columns: Sequence[Column], times: Floats, groups: NDArray[Any]) -> list[Column]:
+def infer_axes(columns: Sequence[Column], known: list[NDArray[Any]]) -> list[Column]:
     """Where most times repeat, the leftmost columns whose few labels tell their rows apart.
 
-    A wrong choice cannot pass unseen: no stream would have the shape that the model asks for.
+    `known` has each row's time, group and version. A wrong choice cannot pass unseen: no stream
+    would have the shape that the model asks for.
     """
-    known: list[NDArray[Any]] = [times, groups]
     chosen: list[Column] = []
-    rows, apart = len(times), count_distinct(*known)
+    rows, apart = len(known[0]), count_distinct(*known)
     cells = occasions = apart
     for column in columns:
         if 2 * rows <= 3 * apart or column.cells.ndim > 1 or split_index(column.name)[1]:

@@ -43,10 +43,13 @@ def find_column(series: Series, stream: str, streams: Collection[str]) -> str:
         )
     if not found:
         others = f"The columns are: {listing([*series.values, *series.unread]) or 'only the time'}."
+        spare = [column for column in series.values if not alike(column, streams)]
+        header = spare[0] if len(spare) == 1 else "its header"
+        counting = f" If each row is one case, pass count='{stream}'." * bool(series.unread)
         raise DataError(
             f"The model reads '{stream}', but there is no such column in {series.source}.",
             hint=f"{suggest(stream, free, others)} Rename a column, or pass "
-            f"columns={{'{stream}': 'its header'}} to read_data.",
+            f"columns={{'{stream}': '{header}'}} to read_data.{counting}",
         )
     if len(found) > 1:
         raise DataError(
@@ -113,7 +116,13 @@ def _as_counts(series: Series, column: str) -> Floats:
     value = values[(row, *cell)]
     more = int((~good).sum()) - 1
     if value < 0:
-        fault, hint = "negative", f"If it marks a gap, pass missing=[{value:.15g}] to read_data."
+        alone = sum(bool((other < 0).any()) for other in series.values.values()) == 1
+        remedy = "missing" if alone else {column: "missing"}
+        fault = "negative"
+        hint = (
+            f"To leave out every such correction, pass negative={remedy!r} to read_data; 'zero' "
+            f"counts them as 0. If this value marks a gap, pass missing=[{value:.15g}]."
+        )
     else:
         fault, hint = "not a whole number", "Round it, or use a continuous distribution."
     raise DataError(

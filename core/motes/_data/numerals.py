@@ -154,7 +154,9 @@ class NumberReader:
         written = "." if "." in text.translate(_PLAIN_SIGNS) else ","
         if self._marks == {written}:
             return written
-        if self._marks == {_OTHER[written]} and self._grouped:
+        # Where commas are decimal, a point among whole numbers can only separate thousands.
+        separates = self._grouped or (written == "." and column in self._whole)
+        if self._marks == {_OTHER[written]} and separates:
             return _OTHER[written]
         if written == "," or "," in self._marks or self._table.decimal_point == "unknown":
             return None

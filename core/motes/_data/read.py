@@ -17,7 +17,7 @@ from motes._data.datasets import tables_of
 from motes._data.delimited import read_delimited
 from motes._data.names import loosely, quoted
 from motes._data.options import Options, checked_options
-from motes._data.table import TIME_NAMES, Table, from_columns, from_frame, from_records
+from motes._data.table import Table, from_columns, from_frame, from_records
 from motes._data.workbook import read_workbook
 from motes._limits import MAX_DATA_BYTES
 from motes.errors import DataError, MotesWarning, suggest
@@ -36,7 +36,7 @@ _OTHER_FORMATS = {
 def read_data(
     source: Any,
     *,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     columns: Sequence[str] | Mapping[str, str] | None = None,
     group: Labelling | None = None,
     axes: Labelling | None = None,
@@ -48,6 +48,14 @@ def read_data(
     encoding: str | None = None,
     sheet: str | None = None,
     skip: Iterable[int] | None = None,
+    weeks: Literal["iso", "mmwr"] | None = None,
+    period: Literal["day", "week", "month", "quarter", "year"] | None = None,
+    row_names: bool | None = None,
+    keep: Mapping[str, Any] | None = None,
+    repeats: Literal["sum"] | None = None,
+    count: str | None = None,
+    differences: bool | str | Sequence[str] | None = None,
+    negative: Literal["missing", "zero"] | Mapping[str, str] | None = None,
 ) -> Data:
     """Read observations from a CSV, TSV or xlsx file, a data frame, an xarray dataset or a dict.
 
@@ -57,18 +65,29 @@ def read_data(
     Args:
         source: A path, an open file, a data frame, an xarray dataset, a dict of columns or a list
             of rows.
-        time: The column of times or dates, if it is not named time, date, day or t.
+        time: The column of times or dates, if it is not named time, date, day or t; or several,
+            such as ["year", "week"]; or "row_number" to number the rows from 1.
         columns: The columns to read, or a dict from each `data()` of the model to its column.
         group: The column that names each row's series, if it is not named group.
         axes: The columns whose labels index arrays, or a dict from each to its labels in order.
         missing: Further cells that mean a missing value, such as "-" or -999.
         replace: The number to read for each of some cells, such as {"<5": 2}.
         decimal: The decimal mark. The other mark may then separate thousands.
-        dates: "dmy", "mdy", "ymd", "excel" for serial numbers, or a format such as "%d%m%Y".
+        dates: "dmy", "mdy", "ymd", "excel" for serial numbers, a format such as "%d%m%Y", or
+            "plain" for numbers that only look like dates.
         separator: The character between the cells of a text file.
         encoding: The encoding of a text file, such as "cp1250".
         sheet: The name of the sheet of a workbook.
         skip: The numbers of rows to leave out, counted as messages count them.
+        weeks: "iso" (Monday to Sunday) or "mmwr" (Sunday to Saturday). A week, like a month, is
+            dated by its last day.
+        period: Date each row by the last day of its "day", "week", "month", "quarter" or "year".
+        row_names: Whether each row begins with a name that has no header, as R writes them.
+        keep: Read only the rows that have these cells, such as {"country": ["Chad", "Mali"]}.
+        repeats: "sum" adds up the rows that share a time, a group and a cell of an array.
+        count: For a list with a row for each case, the name to give to the counts of rows.
+        differences: True, or the names of columns, to turn running totals into new counts.
+        negative: "missing" or "zero" for each value below 0, or a dict of those by column.
 
     Returns:
         `Data`, for `likelihood` or `plot`. Print it to see what was read.
@@ -81,7 +100,8 @@ def read_data(
     options = checked_options(
         time=time, columns=columns, group=group, axes=axes, missing=missing, replace=replace,
         decimal=decimal, dates=dates, separator=separator, encoding=encoding, sheet=sheet,
-        skip=skip,
+        skip=skip, weeks=weeks, period=period, row_names=row_names, keep=keep, repeats=repeats,
+        count=count, differences=differences, negative=negative,
     )  # fmt: skip
     if isinstance(source, Data) and options != Options():
         raise DataError("These data have been read already, so options cannot apply to them.")
@@ -111,7 +131,7 @@ def _is_record(source: Any, options: Options) -> bool:
     """Whether a dict is one row, with a single time, rather than a table."""
     if not isinstance(source, Mapping):
         return False
-    names = TIME_NAMES if options.time is None else (loosely(options.time),)
+    names = options.time_names
     times = [value for name, value in source.items() if loosely(str(name)) in names]
     return all(np.ndim(np.array(v, dtype=object)) == 0 for v in times or source.values())
 

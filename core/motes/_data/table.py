@@ -9,6 +9,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from motes._data.calendar import is_period, period_date
+from motes._data.coords import GivenAxis
 from motes._data.names import alike, listing, loosely, quoted, tidy
 from motes.errors import DataError, suggest
 
@@ -29,6 +31,7 @@ class Column:
     name: str
     cells: NDArray[Any]
     order: Sequence[Any] | None = None  # of its labels, where the source states one
+    axes: Sequence[GivenAxis] = ()  # the names and labels of its own axes, in a dataset
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +82,8 @@ def plain(cell: Any) -> Any:
         return tidy(cell)
     if isinstance(cell, np.datetime64):
         return cell.astype("datetime64[us]").item()
+    if is_period(cell):
+        return period_date(cell)
     if type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant"):
         return None
     is_number = isinstance(cell, np.generic) and not isinstance(cell, np.timedelta64)
@@ -119,6 +124,7 @@ def _as_cells(values: Any, what: str) -> NDArray[Any]:
 def _column(name: Any, values: Any, source: str) -> Column:
     dtype: Any = getattr(values, "dtype", None)
     order = list(dtype.categories) if getattr(dtype, "ordered", False) else None
+    name = period_date(name) if is_period(name) else name
     return Column(tidy(str(name)), _as_cells(values, f"{quoted(name)} in {source}"), order)
 
 
@@ -148,7 +154,8 @@ def from_frame(frame: Any, source: str) -> Table:
     taken = {loosely(str(name)) for name in frame.columns}
     for level, name in enumerate(frame.index.names):
         values = frame.index.get_level_values(level)
-        if name is None and values.dtype.kind == "M" and taken.isdisjoint(TIME_NAMES):
+        dated = values.dtype.kind == "M" or str(values.dtype).startswith("period")
+        if name is None and dated and taken.isdisjoint(TIME_NAMES):
             name = "date"
         if name is not None and loosely(str(name)) not in taken:
             pairs.insert(level, (name, values))

@@ -86,6 +86,8 @@ def in_model_time(
         times = series.times
         if calendar and data.dated:
             times = calendar.to_times(dates_from_days(times))
+        if data.dated and not grid.locate(times)[1].all():
+            _refuse_moving_hour(series)
         grid.check(options.start, times, series.where, DataError)
         each.append(observed := Observed(series, times, options))
         if not has_compare:
@@ -94,6 +96,20 @@ def in_model_time(
         observed._window_ends = window_ends(options, series, times, streams)
         observed.windows(model, streams).of_rows()
     return each
+
+
+def _refuse_moving_hour(series: Series) -> None:
+    """Daily reports that are stamped with the hour at which each came out."""
+    days, clocks = np.divmod(series.times, 1)
+    moved = np.abs(clocks - clocks[0]) > 1e-6
+    if moved.any() and np.diff(days).all():
+        row = int(moved.argmax())
+        raise DataError(
+            f"{series.where(row)}: {show_time(series.times[row], True)} is at another time of day "
+            "than the rows before it, so the rows are not whole steps apart.",
+            hint="To read each row as a whole day, pass period='day' to read_data. If the hours "
+            "matter, pass fit_steps=True.",
+        )
 
 
 def with_start(model: AnyModel, options: Mapping[str, Any], data: Data) -> Mapping[str, Any]:

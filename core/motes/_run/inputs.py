@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from motes._data.calendar import is_real_date
-from motes._data.coords import GivenAxis, in_model_order
+from motes._data.coords import axes_of, in_model_order
 from motes._run.options import Options
 from motes._run.parameters import Pars
 from motes.errors import ParameterError
@@ -67,7 +67,7 @@ def _plain(name: str, value: Any, options: Options, lead: int = 0) -> Any:
         return value
     if isinstance(value, PerParticle):
         return PerParticle(_plain(name, value.values, options, 1))
-    wanted, given = options.coords.axes.get(name, ()), _axes_of(value)[lead:]
+    wanted, given = options.coords.axes.get(name, ()), axes_of(value)[lead:]
     if wanted and len(given) == len(wanted):
         value = in_model_order(np.asarray(value), given, wanted, f"'{name}'", ParameterError, lead)
     if not is_real_date(value):
@@ -86,13 +86,3 @@ def _plain(name: str, value: Any, options: Options, lead: int = 0) -> Any:
 def _kind(value: Any) -> Any:
     """A list may mix numbers with dates, and NumPy would make text of them all."""
     return object if isinstance(value, list | tuple) else None
-
-
-def _axes_of(value: Any) -> list[GivenAxis]:
-    """The name and labels of each axis of an xarray or pandas object."""
-    if hasattr(value, "dims") and hasattr(value, "coords"):
-        return [(d, value[d].values.tolist() if d in value.coords else None) for d in value.dims]
-    return [
-        (str(index.name), None if type(index).__name__ == "RangeIndex" else index.tolist())
-        for index in getattr(value, "axes", ())
-    ]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from motes._data.calendar import Calendar, add_months
+from motes._data.calendar import MONTHS, Calendar, add_months
 from motes._language.graph import Graph
 from motes._limits import require_memory
 from motes._run.schedule import Grid
@@ -18,7 +18,6 @@ from motes.protocols import Floats
 
 SINCE_LAST = "since_last"
 _DAYS = {"day": 1.0, "week": 7.0}
-MONTHS = {"month": 1, "quarter": 3, "year": 12}
 
 Length = float | str
 

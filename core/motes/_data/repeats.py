@@ -1,0 +1,126 @@
+"""Rows that share a time: refusing them with the right advice, adding them up, or counting them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from motes._data.calendar import show_time
+from motes._data.data import Floats, Rows
+from motes._data.labels import Key, count_distinct
+from motes._data.names import quoted
+from motes._data.periods import period_end
+from motes._data.reshaping import gaps, spellings
+from motes._data.table import Column, Table
+from motes._data.times import Times
+from motes._limits import MAX_CELLS
+from motes.errors import DataError
+
+
+def find_repeat(
+    table: Table, time: Column, times: Times, keys: Sequence[Key], as_of: Floats | None
+) -> DataError | None:
+    known = [times.values, *(key.codes for key in keys), *([] if as_of is None else [as_of])]
+    seen: dict[tuple[Any, ...], int] = {}
+    for row, place in enumerate(zip(*(each.tolist() for each in known), strict=True)):
+        if (first := seen.setdefault(place, row)) != row:
+            labels = "".join(f", {k.column.name} {quoted(k.labels[k.codes[row]])}" for k in keys)
+            return table.fault(
+                row, time,
+                f"the time {show_time(times.values[row], times.dated)}{labels} is repeated from "
+                f"row {table.rows[first]}.",
+                f"To leave this row out, pass skip=[{table.rows[row]}]. If a column tells such "
+                "rows apart, name it with group= for separate series, or axes= for the cells of "
+                "an array.",
+            )  # fmt: skip
+    return None
+
+
+def _codes(column: Column) -> NDArray[np.intp]:
+    return np.unique(np.array(spellings(column), dtype=object), return_inverse=True)[1]
+
+
+def advice_on_repeats(
+    known: list[Any],
+    grouped: bool,
+    times: Times,
+    words: Sequence[Column],
+    numeric: Sequence[Column],
+) -> str:
+    """The likeliest remedy first. `known` has each row's time, and the keys already in use."""
+    adding = "To add such rows up, pass repeats='sum'."
+    counting = "If each row is one case, pass count='cases'."
+    n_rows, flat = len(times.values), [c for c in (*numeric, *words) if c.cells.ndim == 1]
+    if not numeric or any(_is_serial_number(c) for c in flat):
+        return f"{counting} {adding}"
+    if times.as_written is not None and count_distinct(times.as_written, *known[1:]) == n_rows:
+        return adding
+    telling = []
+    for column in (c for c in words if c in flat and not gaps(c).any()):
+        if count_distinct(*known, codes := _codes(column)) > count_distinct(*known):
+            known, telling = [*known, codes], [*telling, column]
+    if count_distinct(*known) < n_rows or any(2 * _codes(c).max() > n_rows for c in telling):
+        return f"{adding} {counting}"
+    group = [] if grouped else [f"group={telling.pop(0).name!r}"]
+    kept = {c.name: Counter(map(str, c.cells)).most_common(1)[0][0] for c in telling}
+    options = ", ".join(group + [f"keep={kept!r}"] * bool(kept))
+    return f"To have one row for each time, pass {options}. {adding}"
+
+
+def _is_serial_number(column: Column) -> bool:
+    """Whether a column is named as the identifier of a case is, and never repeats."""
+    last = column.name.casefold().replace(" ", "_").replace(".", "_").rpartition("_")[2]
+    return last in ("id", "caseid") and _codes(column).max() + 1 == len(column.cells)
+
+
+def summed(rows: Rows) -> Rows:
+    """One row for each time and cell. A sum with a missing part is missing."""
+    places = np.stack([rows.times, *rows.codes])
+    _, first, into = np.unique(places, axis=1, return_index=True, return_inverse=True)
+    totals = {name: np.zeros((len(first), *v.shape[1:])) for name, v in rows.values.items()}
+    for name, total in totals.items():
+        np.add.at(total, into.ravel(), rows.values[name])
+    return replace(rows.take(first), values=totals)
+
+
+def in_part_periods(times: Times, groups: NDArray[np.intp]) -> NDArray[np.bool_]:
+    """The rows of a group's first or last period, if its rows begin or stop part-way through."""
+    partial = np.zeros(len(groups), dtype=bool)
+    if times.as_written is None or times.period is None:
+        return partial
+    for group in np.unique(groups):
+        own = groups == group
+        written = np.unique(times.as_written[own])
+        if len(written) > len(np.unique(times.values[own])):
+            gap = np.diff(written).max()
+            beyond = np.array([written[0] - gap, written[-1] + gap])
+            ends = period_end(beyond, times.period, times.weeks)
+            partial |= own & np.isin(times.values, ends)
+    return partial
+
+
+def with_zeros(rows: Rows, times: Times, source: str) -> Rows:
+    """Counts of a line list, with a row of 0 for every time and cell that the list spans."""
+    if not times.dated and (times.values % 1).any():
+        message = f"The rows of {source} can be counted only by date, or by whole-numbered time."
+        raise DataError(message, hint="Round the times up.")
+    sizes = [len(labels) for labels in rows.blank.axes.values()]
+    if (np.ptp(times.values) + 1) * np.prod(sizes) > MAX_CELLS / 10:
+        first, last = (show_time(end(times.values), times.dated) for end in (np.min, np.max))
+        message = f"The rows of {source} run from {first} to {last}, which is too far to count."
+        raise DataError(message, hint="Look for a mistyped time.")
+    spanned = times.every_period()
+    at, *cells = np.indices((len(spanned), *sizes)).reshape(1 + len(sizes), -1)
+    zeros = np.zeros(len(at), dtype=np.int64)
+    return replace(
+        rows,
+        times=np.append(rows.times, spanned[at]),
+        numbers=np.append(rows.numbers, zeros),
+        codes=[np.append(own, more) for own, more in zip(rows.codes, cells, strict=True)],
+        values={name: np.append(ones, zeros) for name, ones in rows.values.items()},
+    )
