@@ -11,16 +11,18 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from motes._builtins.distributions import DISTRIBUTIONS, SPLITS
+from motes._language.dialect import DIALECTS
 from motes._language.read import read_model
 from motes._language.source import read_text
 from motes._language.syntax import Call, refuse
 from motes._lower.kernels import running
+from motes._lower.notes import find_notes
 from motes._markup import model_html
 from motes._plugins import choose_backend
 from motes._run.compiled import CompiledEnsemble
 from motes._run.compiler import Compiler, parameter_shapes
 from motes._run.options import Options, read_options
-from motes.errors import ModelError, Place
+from motes.errors import ModelError, ParameterError, Place
 
 if TYPE_CHECKING:
     from motes._run.ensemble import Ensemble
@@ -65,15 +67,33 @@ def require_model(model: Any) -> AnyModel:
     return model
 
 
-def load(path: str | os.PathLike[str], *, allow_native: bool = False) -> Model:
-    """Read a model file. With `allow_native`, it may include C, which can do anything."""
+def load(
+    path: str | os.PathLike[str], *, allow_native: bool = False, dialect: str = "auto"
+) -> Model:
+    """Read a model from a file in the odin language.
+
+    Args:
+        path: The file. Its name is the model's name.
+        allow_native: Let the model include C by `config(include)`. That C can do anything.
+        dialect: `"odin2"`, `"odin1"` or `"odin.dust"`, for a file that could be in more than one.
+            By default it is told from the file's spellings, and `Model.dialect` says which it was.
+
+    Returns:
+        The checked model. A fault in it raises a `ModelError` that shows the line.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("decay.odin").write_text("initial(x) <- 1; deriv(x) <- -x")
+        >>> motes.load("decay.odin").states
+        ('x',)
+    """
     file = Path(path)
 
     class Beside(dict[str, str]):
         def __missing__(self, name: str) -> str:
             return read_text(file.parent / name)
 
-    return _read(read_text(file), file.name, allow_native, Beside())
+    return _read(read_text(file), file.name, allow_native, Beside(), dialect)
 
 
 def parse(
@@ -82,15 +102,39 @@ def parse(
     name: str = "model",
     allow_native: bool = False,
     includes: Mapping[str, str] | None = None,
+    dialect: str = "auto",
 ) -> Model:
-    """Read a model from text. `includes` has the text of each C file that it includes."""
+    """Read a model from text in the odin language.
+
+    Args:
+        text: The model's lines.
+        name: What messages and reports call the model.
+        allow_native: Let the model include C by `config(include)`. That C can do anything.
+        includes: The text of each C file that it includes, by the file's name.
+        dialect: `"odin2"`, `"odin1"` or `"odin.dust"`, as for `load`.
+
+    Returns:
+        The checked model. A fault in it raises a `ModelError` that shows the line.
+
+    Example:
+        >>> motes.parse('''
+        ...     initial(N) <- 10
+        ...     update(N) <- Poisson(growth * N)
+        ...     growth <- parameter(1.1)
+        ... ''')
+        <motes.Model model: stochastic, in discrete time
+          states: N
+          parameters: growth = 1.1>
+    """
     if not isinstance(text, str):
         hint = "For a file, use motes.load(path)."
         raise ModelError(f"A model's text is a str, not {type(text).__name__}.", hint=hint)
-    return _read(text, name, allow_native, includes or {})
+    return _read(text, name, allow_native, includes or {}, dialect)
 
 
-def _read(text: str, name: str, allow_native: bool, files: Mapping[str, str]) -> Model:
+def _read(
+    text: str, name: str, allow_native: bool, files: Mapping[str, str], dialect: str
+) -> Model:
     def include(file: str, place: Place) -> str:
         if not allow_native:
             hint = "C can do anything on this computer. If you trust it, pass allow_native=True."
@@ -103,22 +147,47 @@ def _read(text: str, name: str, allow_native: bool, files: Mapping[str, str]) ->
         except ModelError as fault:
             raise refuse("native", fault.message, place, fault.hint) from None
 
-    return Model(text, name, Compiler(read_model(text, name, include)))
+    if dialect not in ("auto", *DIALECTS):
+        hint = f"Use {', '.join(map(repr, DIALECTS))} or 'auto'."
+        raise ParameterError(f"There is no dialect {dialect!r}.", hint=hint)
+    return Model(text, name, Compiler(read_model(text, name, include, dialect)))
 
 
 @functools.lru_cache(maxsize=16)
-def _unpickled(text: str, name: str, includes: tuple[tuple[str, str], ...]) -> Model:
+def _unpickled(
+    text: str, name: str, includes: tuple[tuple[str, str], ...], dialect: str = "auto"
+) -> Model:
     # A worker is sent the same model many times, and should compile it once.
-    return _read(text, name, True, dict(includes))
+    return _read(text, name, True, dict(includes), dialect)
 
 
 class Model(AnyModel):
-    """Made by `load` or `parse`. `streams` are the names of its data."""
+    """A model in the odin language, as `load` or `parse` gives it.
+
+    Pass it to `simulate`, `system` or `likelihood`. It holds no parameter values and no state.
+
+    Attributes:
+        name: The file's name, or the one given to `parse`.
+        text: The model as it was written.
+        dialect: `"odin2"`, `"odin1"` or `"odin.dust"`: whose meaning the text is given.
+        states: The names that have an `initial()`.
+        outputs: The names that have an `output()`.
+        parameters: A `Parameter` for each name, with its default, rank and limits.
+        streams: The names of the observed series, from the `data()` lines.
+        count_streams: Those of them that are compared with a distribution of counts.
+        continuous: Whether the model has `deriv()` lines.
+        stochastic: Whether it draws at random.
+        includes: The text of each included C file.
+
+    Example:
+        >>> model.states, model.streams, list(model.parameters)
+        (('S', 'I', 'incidence'), ('cases',), ['beta', 'gamma'])
+    """
 
     def __init__(self, text: str, name: str, compiler: Compiler) -> None:
         self.text, self.name, self._compiler = text, name, compiler
         model, graph = compiler.model, compiler.graph
-        self.includes = dict(model.includes)
+        self.includes, self.dialect = dict(model.includes), model.dialect
         self.parameters = MappingProxyType(compiler.parameters)
         self.states = tuple(name for name in model.initials if name[0] != "_")
         self.outputs = tuple(name for name in model.outputs if name[0] != "_")
@@ -129,19 +198,55 @@ class Model(AnyModel):
         self.stochastic = any(reads.draw for reads in graph.in_use())
 
     def parameter_shapes(self, pars: Pars | None = None) -> dict[str, tuple[int, ...]]:
+        """The shapes that the array parameters must have.
+
+        Args:
+            pars: Values for the parameters that set sizes. Defaults fill in the rest.
+
+        Returns:
+            The shape of each array parameter whose size follows from those.
+
+        Example:
+            >>> text = "n <- parameter(); p <- parameter(); dim(p) <- c(n, 2)"
+            >>> ages = motes.parse(text + "; initial(x) <- 0; update(x) <- sum(p)")
+            >>> ages.parameter_shapes({"n": 3})
+            {'p': (3, 2)}
+        """
         return parameter_shapes(self._compiler, pars or {})
 
     def notes(self, pars: Pars | None = None) -> list[str]:
-        """What looks like a slip: unused equations, and cells never filled or filled twice."""
-        from motes._lower.notes import find_notes
+        """What looks like a slip: unused equations, and cells never filled or filled twice.
 
+        Args:
+            pars: Values for the parameters that set sizes, so that arrays can be checked.
+
+        Returns:
+            A sentence for each, with its line. `motes check` prints the same.
+
+        Example:
+            >>> motes.parse("initial(x) <- 0; update(x) <- x + 1; spare <- 2").notes()
+            ["line 1: 'spare' is never used."]
+        """
         values = self._compiler.read(pars or {}, partial=True)
         return find_notes(self._compiler.graph, self._compiler.constants(values))
 
     def ir(
         self, pars: Pars | None = None, *, dt: float | None = None, deterministic: bool = False
     ) -> Program:
-        """The program that backends are given. Only the parameters that set sizes are needed."""
+        """The model in the intermediate representation that backends are given.
+
+        Args:
+            pars: Values for the parameters that set sizes.
+            dt: The length of a step, which sets the size of a delay's memory.
+            deterministic: Replace each draw by its mean.
+
+        Returns:
+            A `motes.ir.Program`. Print it to read it.
+
+        Example:
+            >>> "binomial" in str(model.ir())
+            True
+        """
         options = read_options({"dt": dt, "deterministic": deterministic})
         prepared = self._compiler.prepare(pars or {}, options, 1, sizes_only=True)
         return prepared.specialisation.lowered(running).program
@@ -154,7 +259,21 @@ class Model(AnyModel):
         dt: float | None = None,
         deterministic: bool = False,
     ) -> str:
-        """The code that a backend generates."""
+        """The source code that a backend generates for the model.
+
+        Args:
+            backend: `"c"`, `"numba"`, `"numpy"`, or a plugin's name.
+            pars: Values for the parameters that set sizes.
+            dt: The length of a step, which sets the size of a delay's memory.
+            deterministic: Replace each draw by its mean.
+
+        Returns:
+            The C or Python, as text.
+
+        Example:
+            >>> "def update" in model.code("numpy")
+            True
+        """
         return choose_backend(backend).source(self.ir(pars, dt=dt, deterministic=deterministic))
 
     def _backend(self, asked: str) -> str:
@@ -167,7 +286,7 @@ class Model(AnyModel):
         return None if self._compiler.model.sets_dt else super()._step(options)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (self.text, self.name, tuple(self.includes.items()))
+        return _unpickled, (self.text, self.name, tuple(self.includes.items()), self.dialect)
 
     def __repr__(self) -> str:
         def shown(parameter: Parameter) -> str:
@@ -183,7 +302,8 @@ class Model(AnyModel):
         }
         listed = "".join(f"\n  {key}: {', '.join(names)}" for key, names in rows.items() if names)
         time = "continuous" if self.continuous else "discrete"
-        return f"<motes.Model {self.name}: {kind}, in {time} time{listed}>"
+        dialect = f"\n  dialect: {self.dialect}" * (self.dialect != "odin2")
+        return f"<motes.Model {self.name}: {kind}, in {time} time{dialect}{listed}>"
 
     def _repr_html_(self) -> str:
         return model_html(self)

@@ -41,6 +41,15 @@ def _round(x: Expr, digits: Expr = a.ZERO) -> Expr:
     return a.rounded(x * a.power(10, digits)) / a.power(10, digits)
 
 
+def _round_even(x: Expr, digits: Expr = a.ZERO) -> Expr:
+    """As in R 4: the nearer neighbour as floats have them, and the even one in a tie."""
+    scale = a.power(10, digits)
+    below = a.floor(x * scale)
+    down, up = below / scale, apply("ceil", x * scale) / scale
+    tie = a.equal(x - down, up - x) & a.equal(apply("mod", below, 2), 0)
+    return a.select((x - down < up - x) | tie, down, up)
+
+
 def _log(x: Expr, base: Expr | None = None) -> Expr:
     return a.log(x) if base is None else a.log(x) / a.log(base)
 
@@ -137,7 +146,17 @@ FUNCTIONS: dict[str, Function] = {
     **{name: _primitive(name, "Inverse hyperbolic") for name in ("asinh", "acosh", "atanh")},
 }
 
-CALLABLE = OPERATORS | FUNCTIONS
+# What the old dialects' own tools do. No model can spell these.
+_OLD: dict[str, Function] = {
+    "_round_even": Function(("x", "digits"), _round_even, n_optional=1),
+    "_floor_divide": Function(_XY, lambda x, y: a.floor(x / y)),
+    "_fmin": Function(_XY, lambda x, y: a.select((y < x) | a.unequal(x, x), y, x)),
+    "_fmax": Function(_XY, lambda x, y: a.select((y > x) | a.unequal(x, x), y, x)),
+    "_std_min": Function(_XY, lambda x, y: a.select(y < x, y, x)),
+    "_std_max": Function(_XY, lambda x, y: a.select(y > x, y, x)),
+}
+
+CALLABLE = OPERATORS | FUNCTIONS | _OLD
 
 # Each reduction's operation, and its value over no cells. `min` and `max` also take numbers.
 REDUCTIONS: dict[str, tuple[str, float]] = {

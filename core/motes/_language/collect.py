@@ -37,18 +37,16 @@ Includer = Callable[[str, Place], str]
 """From the name of a C file, its text."""
 
 
-def collect(lines: list[Line], start: Place, include: Includer) -> Definition:
-    collector = _Collector(Definition(start), include)
+def collect(model: Definition, lines: list[Line], include: Includer) -> None:
+    collector = _Collector(model, include)
     for line in lines:
         collector.add(line)
     collector.add_outputs()
-    model = collector.model
     _find_ranks(model)
     for event in collector.events:
         add_event(model, *event)
     hold_between_events(model)
     _match_states(model)
-    return model
 
 
 def _target(node: Node | None, place: Place) -> tuple[str, Slots, Place]:
@@ -130,7 +128,7 @@ class _Collector:
         if left.function == "config":
             if name == "include":
                 add_include(self.model, value, self._include)
-            elif name != "base":
+            elif name not in ("base", "compare"):
                 raise refuse("left-side", f"There is no config({name}).", place, "Remove it.")
         elif left.function == "output":
             self._outputs.append(equation)

@@ -97,6 +97,7 @@ class Definition:
     """Names that start with an underscore are made by motes, and no model can spell them."""
 
     start: Place
+    dialect: str = "odin2"
     places: dict[str, Place] = field(default_factory=dict)
     parameters: dict[str, Declaration] = field(default_factory=dict)
     data: dict[str, Declaration] = field(default_factory=dict)
@@ -115,6 +116,10 @@ class Definition:
     messages: list[Message] = field(default_factory=list)
     includes: dict[str, str] = field(default_factory=dict)
     externals: dict[str, int] = field(default_factory=dict)  # included C functions, and arities
+    # These three are for the old dialects.
+    plain_dt: bool = False  # `dt` varies or is an array, and so is a name like any other
+    kept: set[str] = field(default_factory=set)  # arrays that keep their cells between steps
+    drawn_outputs: set[str] = field(default_factory=set)  # reported from the step to come
 
     @property
     def states(self) -> list[str]:
@@ -135,8 +140,18 @@ class Definition:
         return bool(self.updates) or not self.derivs
 
     @property
+    def old(self) -> bool:
+        return self.dialect != "odin2"
+
+    @property
+    def counts_steps(self) -> bool:
+        """Whether lags, and the times of an interpolation, are numbers of steps."""
+        return self.old and not self.continuous
+
+    @property
     def sets_dt(self) -> bool:
-        return self.stepped and ("dt" in self.equations or "dt" in self.parameters)
+        defined = "dt" in self.equations or "dt" in self.parameters
+        return self.stepped and defined and not self.plain_dt
 
     def rank(self, name: str) -> int:
         return self.ranks.get(name, 0)
@@ -151,11 +166,14 @@ class Definition:
     def add_hidden(self, kind: str, place: Place, like: str | None = None) -> str:
         """The name of a new variable: a scalar, or of the shape of the variable `like`."""
         name = f"_{kind}_{len(self.places)}"
+        self.declare(name, place, like)
+        return name
+
+    def declare(self, name: str, place: Place, like: str | None = None) -> None:
         self.places[name] = place
         if like and self.rank(like):
             self.dims[name] = Call("dim", (Name(like, place),), place)
             self.ranks[name] = self.rank(like)
-        return name
 
     def label(self, name: str) -> str:
         """What a message calls a variable."""

@@ -19,6 +19,7 @@ from motes._language.syntax import (
     cell_of,
     refuse,
     require_arguments,
+    rewrite,
     walk,
 )
 
@@ -41,10 +42,38 @@ def delay(resolver: Resolving, call: Call, context: Context) -> Node:
         hint = "Write a line for each cell that has a lag of its own."
         raise refuse("arguments", "One delay() has one lag.", lag.place, hint)
     what, *default = (_delayed(resolver, node, context) for node in given.values())
-    if resolver.model.continuous:
-        return Call("delay", (what, lag, Builtin("time", place), *default), place)
-    state = _add_past(resolver.model, replace(line, value=what, place=place), lag, *default)
-    return Call("_past", (state,), place)
+    model, time = resolver.model, Builtin("time", place)
+    if model.continuous:
+        if model.old:  # there a default reads the earlier time
+            then = Call("-", (time, lag), place)
+            default = [rewrite(x, lambda n: then if _is_time(n) else n) for x in default]
+        return Call("delay", (what, lag, time, *default), place)
+    line = replace(line, value=what, place=place)
+    if model.old:
+        lag = formula("trunc(lag) * dt", lag.place, lag=lag, dt=Builtin("dt", place))
+        if not default:
+            return _held_at_first(model, line, lag)
+    return Call("_past", (_add_past(model, line, lag, *default),), place)
+
+
+def _is_time(node: Node) -> bool:
+    return isinstance(node, Builtin) and node.name == "time"
+
+
+def _held_at_first(model: Definition, line: Equation, lag: Node) -> Node:
+    """The old dialect's discrete delay, which gives its first step's value until the lag is up."""
+    place, zero = line.place, Number(0.0, line.place)
+    state = _add_past(model, line, lag, zero)
+    age, first = model.add_hidden("age", place), model.add_hidden("first", place, like=line.name)
+    now, held = (cell_of(x, line.slots, place) for x in (model.pasts[state.name].source, first))
+    held = formula("if (age == 0) now else held", place, age=age, now=now, held=held)
+    model.initials[age] = [Equation(age, (), zero, place)]
+    model.updates[age] = [Equation(age, (), formula("age + 1", place, age=age), place)]
+    model.initials[first] = [replace(line, name=first, value=zero)]
+    model.updates[first] = [replace(line, name=first, value=held)]
+    past, dt = Call("_past", (state,), place), Builtin("dt", place)
+    text = "if (age * dt < lag) held else past"
+    return formula(text, place, age=age, dt=dt, lag=lag, held=held, past=past)
 
 
 def convolve(resolver: Resolving, call: Call, context: Context) -> Node:

@@ -59,6 +59,10 @@ def add_include(model: Definition, value: Node, include: Callable[[str, Place], 
     if not isinstance(value, String):
         hint = 'Write config(include) <- "functions.c".'
         raise refuse("arguments", "config(include) takes a file name.", value.place, hint)
+    if value.value.lower().endswith((".r", ".js")):
+        hint = "Write each of its functions in the model, as f <- function(x) ..., or in C."
+        message = f"Only C can be included, and '{value.value}' is not C."
+        raise refuse("native", message, value.place, hint)
     model.includes[value.value] = text = include(value.value, value.place)
     for name, listed in _C_FUNCTION.findall(_C_COMMENT.sub(" ", text)):
         args = [] if listed.strip() in ("", "void") else listed.split(",")

@@ -44,12 +44,16 @@ def parse_statements(text: str, source: str) -> list[Line]:
         return _Parser(text, source).lines()
 
 
-def formula(text: str, place: Place, /, **given: Node) -> Node:
-    """An expression that motes writes at `place`, with these nodes in the place of their names."""
+def formula(text: str, place: Place, /, **given: Node | str) -> Node:
+    """An expression that motes writes at `place`, with these nodes or names in place of its own."""
 
     def filled(node: Node) -> Node:
-        known = isinstance(node, Name) and given.get(node.name)
-        return known or replace(node, place=place)
+        if not isinstance(node, Name | Index) or (new := given.get(node.name)) is None:
+            return replace(node, place=place)
+        if isinstance(new, str | Name):
+            name, at = (new, place) if isinstance(new, str) else (new.name, new.place)
+            return replace(node, name=name, place=at)
+        return new
 
     return rewrite(parse_statements(text, "")[0].right, filled)
 

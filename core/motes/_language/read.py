@@ -6,10 +6,11 @@ from dataclasses import replace
 
 from motes._language.collect import Includer, collect, same_shape_as
 from motes._language.definition import Context, Definition, Equation, UserFunction
-from motes._language.dialect import is_old, translate
+from motes._language.dialect import guess_dialect, has_old_spelling, translate
 from motes._language.events import check_triggers
 from motes._language.graph import Graph
 from motes._language.lexer import split_lines
+from motes._language.odin1 import keep_old_meaning
 from motes._language.parser import parse_statements
 from motes._language.resolve import Resolver
 from motes._language.syntax import Call, Node, Number, cell_of, refuse
@@ -17,19 +18,24 @@ from motes._limits import deep_recursion
 from motes.errors import Place, suggest
 
 
-def read_model(text: str, source: str, include: Includer) -> Graph:
+def read_model(text: str, source: str, include: Includer, dialect: str = "auto") -> Graph:
     lines = parse_statements(text, source)
     with deep_recursion():
         start = Place(1, 1, 1, split_lines(text[:500])[0], source)
-        model = collect(translate(lines), start, include)
-        if "time" in model.places and "time" not in model.initials and not is_old(lines):
+        model = Definition(start, guess_dialect(lines) if dialect == "auto" else dialect)
+        collect(model, translate(lines, model.dialect), include)
+        may_name_time = model.old or has_old_spelling(lines) or "time" in model.initials
+        if "time" in model.places and not may_name_time:
             hint = "Give this another name."
             raise refuse("twice", "'time' is the model's clock.", model.places["time"], hint)
-        if "dt" in model.initials and model.stepped:
+        if "dt" in model.initials and model.stepped and not model.old:
             hint = "Give this state another name."
             raise refuse("twice", "'dt' is the length of a step.", model.places["dt"], hint)
         _resolve(model)
         graph = Graph(model)
+        if model.old:
+            keep_old_meaning(graph)
+            graph = Graph(model)
         if _carry_outputs(graph):
             graph = Graph(model)
         _check_data(graph)
@@ -85,7 +91,10 @@ def _carry_outputs(graph: Graph) -> bool:
     ]
     for name, source in carried:
         place, slots = model.places[source], (None,) * model.rank(source)
-        model.outputs[name] = state = model.add_hidden(f"last_{name}", place, like=source)
+        model.outputs[name] = state = f"_last_{name}"
+        model.declare(state, place, like=source)
+        if model.counts_steps and name[0] != "_":
+            model.drawn_outputs.add(name)
         model.initials[state] = [Equation(state, slots, Number(0.0, place), place)]
         model.updates[state] = [Equation(state, slots, cell_of(source, slots, place), place)]
     return bool(carried)

@@ -6,6 +6,7 @@ Afterwards arguments are in a fixed order, and these calls have appeared:
     _reduce(operation, cells)
     _call(function, ...)      a user's function, whose arguments are builtins that start with _
     _external(function, ...)  an included C function
+    _count(value)             cut to a whole number, where the old dialect draws
     _alike(cell)              of an array that must have the shape of the one being filled
     _past(state)              a discrete delay, at the cell being filled
     _convolve(state, weights, first, present value if first is 0)
@@ -207,7 +208,7 @@ class Resolver:
             args = values(*require_arguments(call, names, len(names)).values())
             kind = "_call" if own else "_external"
             return Call(kind, (String(name, call.place), *args), call.place)
-        if name == "if":
+        if name in ("if", "_count", "_alike"):
             return replace(call, args=values(*call.args))
         if name in CALLABLE:
             names = CALLABLE[name].args

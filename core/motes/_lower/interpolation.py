@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from motes._builtins.algebra import ONE, ZERO, absolute, clamp, floor
+from motes._builtins.algebra import ONE, ZERO, absolute, clamp, floor, rounded
 from motes._language.syntax import Call, Index, Name, Number, String, refuse
 from motes._lower.builder import Builder, Site
 from motes._lower.indexing import Row, constant_whole, find_row
@@ -38,10 +38,10 @@ def interpolate(scope: Scope, call: Call) -> Expr:
     left, right = Cell(Affine(), piece), Cell(Affine(1), piece)
     if held:
         return own[left].of(values)
-    width = right.of(knots) - left.of(knots)
+    width, now = right.of(knots) - left.of(knots), _on_its_axis(scope, frame.time)
     part = frame.once(
         ("part", knots),
-        lambda: scope.builder.bind(clamp((frame.time - left.of(knots)) / width, 0, 1), "part"),
+        lambda: scope.builder.bind(clamp((now - left.of(knots)) / width, 0, 1), "part"),
     )
     low, high = own[left].of(values), own[right].of(values)
     line = low + (high - low) * part
@@ -85,15 +85,20 @@ def _find_piece(scope: Scope, knots: Var, times: Name, held: bool) -> Expr:
     first, last = Load(knots), Load(knots, Affine(knots.size - 1))
     if frame.span:
         frame.lowering.knots[knots] = None
-        start, end = frame.span
+        start, end = (_on_its_axis(scope, time) for time in frame.span)
         early = start.stage <= Stage.SHARED
         error = _uncovered(times, "starts at {0:.10g}, but is needed from {1:.10g}", early)
         builder.check_early(first <= start + _rounding(start), error, first, start)
         if not held:
             error = _uncovered(times, "ends at {0:.10g}, but is needed up to {1:.10g}", True)
             builder.check_early(last >= end - _rounding(end), error, last, end)
-    piece = clamp(Search(knots, frame.lookup_time) - 1, 0, knots.size - (1 if held else 2))
+    now = _on_its_axis(scope, frame.lookup_time)
+    piece = clamp(Search(knots, now) - 1, 0, knots.size - (1 if held else 2))
     return builder.bind(piece, "piece")
+
+
+def _on_its_axis(scope: Scope, time: Expr) -> Expr:
+    return rounded(time / scope.frame.dt) if scope.frame.lowering.model.counts_steps else time
 
 
 def _rounding(time: Expr) -> Expr:

@@ -34,7 +34,7 @@ def find_notes(graph: Graph, constants: Constants) -> list[str]:
             counts = None
             if model.rank(name) and name[0] != "_":
                 with contextlib.suppress(NotGiven), deep_recursion():
-                    counts = times_filled(lines, constants)
+                    counts = times_filled(lines[name in model.kept :], constants)
             for count, line, words in (
                 (0, lines[0], "never assigned, and so 0"),
                 (2, lines[-1], "assigned twice; the later line wins"),

@@ -122,6 +122,13 @@ def _reduction(scope: Scope, call: Call) -> Expr:
     return owner.once(key, lambda: owner.keep(_named(call), reduced(Scope(owner))))
 
 
+def _count(scope: Scope, call: Call) -> Expr:
+    value = as_number(scope.value(call.args[0]))
+    lowering = scope.frame.lowering
+    cut = lowering.model.old and not lowering.settings.deterministic
+    return apply("trunc", value) if cut else value
+
+
 def _alike(scope: Scope, call: Call) -> Expr:
     (cell,) = call.args
     assert isinstance(cell, Index)
@@ -161,9 +168,9 @@ def _delay(scope: Scope, call: Call) -> Expr:
     value = as_number(replace(scope, frame=earlier).value(what))
     if not default:
         return value
-    return select(
-        earlier.time < frame.lowering.start_time, as_number(scope.value(default[0])), value
-    )
+    start = frame.lowering.start_time
+    before = earlier.time <= start if frame.lowering.model.old else earlier.time < start
+    return select(before, as_number(scope.value(default[0])), value)
 
 
 _SPECIAL: dict[str, Callable[[Scope, Call], Expr]] = {
@@ -174,6 +181,7 @@ _SPECIAL: dict[str, Callable[[Scope, Call], Expr]] = {
     "_call": _user_function,
     "_external": _external,
     "_reduce": _reduction,
+    "_count": _count,
     "_alike": _alike,
     "_past": _past,
     "_convolve": convolution.convolve,
