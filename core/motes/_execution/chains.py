@@ -10,13 +10,14 @@ import copy
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from motes._execution.execution import Execution
 from motes._execution.rounds import Problem
+from motes._faults import Faults, counting_faults
 from motes._problem import seeds
 from motes._problem.job import Job
 from motes._problem.target import Family, Streams, Target
@@ -55,6 +56,7 @@ class Position(Record):
     state: Any = None
     streams: Streams | None = None
     stats: tuple[str, ...] = ()  # the names of the sampler's own
+    faults: Faults = field(default_factory=dict)
 
 
 @dataclass
@@ -89,7 +91,10 @@ def run_chains(
     """
     workers, checkpoint, explored = execution.workers, execution.checkpoint, None
     if any(chain.position.streams is None for chain in chains):
-        explored = execution.job.method.explore(Problem(execution, 0))
+        with counting_faults({}) as faults:
+            explored = execution.job.method.explore(Problem(execution, 0))
+        if chains[0].position.streams is None:
+            chains[0].position.faults = faults
 
     def snapshot() -> list[History]:
         return [History(chain.position, [chain.table()] if chain.rows else []) for chain in chains]
@@ -115,6 +120,14 @@ def run_chains(
 
 
 def _stretch(
+    job: Job, task: tuple[Plan, Position, float, Any], n_threads: int | None
+) -> tuple[Position, Floats]:
+    with counting_faults(dict(task[1].faults)) as faults:
+        position, rows = _take_steps(job, task, n_threads)
+    return replace(position, faults=faults), rows
+
+
+def _take_steps(
     job: Job, task: tuple[Plan, Position, float, Any], n_threads: int | None
 ) -> tuple[Position, Floats]:
     """A row holds the point that a step left from, so the first is the start itself."""

@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from motes._execution.checkpoint import Checkpoint
+from motes._execution.payloads import one_blas_thread
 from motes._execution.progress import Progress
-from motes._execution.workers import Workers, one_blas_thread
+from motes._execution.workers import Workers
 from motes._problem.job import Job
 from motes.method import Curve, Draws, Maximum
 

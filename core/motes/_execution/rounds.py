@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from motes._execution.execution import INTERRUPTED, Execution, Outcome, failure_notes
 from motes._execution.identity import saved_state
+from motes._faults import Faults, add_faults, counting_faults, fault_warnings
 from motes._problem import seeds
 from motes._problem.job import Job
 from motes._problem.target import Family, Target
@@ -23,6 +24,7 @@ class Round(Record):
     count: int
     state: Any
     n_failed: int
+    faults: Faults = field(default_factory=dict)
 
 
 class Problem(Target):
@@ -42,14 +44,27 @@ class Problem(Target):
         ]
         self._n_items += len(tasks)
         found = self._workers.map(_call, tasks)
-        self._family.n_failed += sum(n_failed for _, n_failed in found)
-        return [result for result, _ in found]
+        for _, n_failed, faults in found:
+            self._family.n_failed += n_failed
+            add_faults(faults)
+        return [result for result, *_ in found]
 
 
-def _call(job: Job, task: tuple[Any, Any, seeds.Key], n_threads: int | None) -> tuple[Any, int]:
+def _call(
+    job: Job, task: tuple[Any, Any, seeds.Key], n_threads: int | None
+) -> tuple[Any, int, Faults]:
     function, item, key = task
     family = Family(job, key, n_threads)
-    return function(Target(family), item), family.n_failed
+    with counting_faults({}) as faults:
+        return function(Target(family), item), family.n_failed, faults
+
+
+def _next_round(execution: Execution, last: Round | None) -> Round:
+    method, before = execution.job.method, last or Round(0, None, 0)
+    problem = Problem(execution, before.count)
+    with counting_faults(dict(before.faults)) as faults:
+        state = method.step(problem, copy.deepcopy(last.state)) if last else method.init(problem)
+    return Round(before.count + 1, state, before.n_failed + problem.n_failed, faults)
 
 
 def run_rounds(execution: Execution) -> Outcome:
@@ -58,12 +73,7 @@ def run_rounds(execution: Execution) -> Outcome:
     method, interruption = job.method, None
     try:
         while last is None or not method.done(last.state):
-            problem = Problem(execution, last.count if last else 0)
-            if last is None:
-                last = Round(1, method.init(problem), problem.n_failed)
-            else:
-                state = method.step(problem, copy.deepcopy(last.state))
-                last = Round(last.count + 1, state, last.n_failed + problem.n_failed)
+            last = _next_round(execution, last)
             checkpoint.offer(lambda: last)  # noqa: B023
     except KeyboardInterrupt as stop:
         execution.workers.stop()
@@ -73,7 +83,8 @@ def run_rounds(execution: Execution) -> Outcome:
     finally:
         checkpoint.write(last)
     try:
-        found = method.result(Problem(execution, last.count), last.state)
+        with counting_faults(dict(last.faults)) as faults:
+            found = method.result(Problem(execution, last.count), last.state)
     except FitError:
         if interruption:
             raise interruption from None
@@ -82,4 +93,5 @@ def run_rounds(execution: Execution) -> Outcome:
         raise FitError(f"The result of '{method.name}' must be a Draws, a Maximum or a Curve.")
     notes = [*found.notes, *failure_notes(last.n_failed), *execution.workers.notes]
     stopped = [f"{INTERRUPTED}, and this is what it had found by then."] if interruption else []
-    return Outcome(job, found, {}, notes, [*stopped, *found.warnings], execution.seconds)
+    doubts = [*stopped, *fault_warnings([faults]), *found.warnings]
+    return Outcome(job, found, {}, notes, doubts, execution.seconds)

@@ -12,6 +12,7 @@ from motes._execution.convergence import Goal
 from motes._execution.execution import INTERRUPTED, Execution, Outcome, failure_notes
 from motes._execution.identity import saved_state
 from motes._execution.plugins import configure, find_method
+from motes._faults import fault_warnings
 from motes._labels import cells
 from motes._limits import require_memory
 from motes._problem.job import Job
@@ -131,6 +132,7 @@ def sample(
     else:
         doubts += job.method.warnings(states)
         notes += job.method.notes(states)
+    doubts += fault_warnings(chain.position.faults for chain in chains)
     resume = Resume(
         replace(plan, n_draws=n_draws),
         chains,

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from motes._faults import FAILURES, note_fault
 from motes._problem import seeds
 from motes._problem.gradient import with_gradient
 from motes._problem.job import Job
@@ -18,8 +19,6 @@ from motes.method import Block, Point, Record
 from motes.protocols import Floats
 
 _START_ATTEMPTS = 200
-# What a model, or a user's function of its parameters, raises at values that do not suit it.
-_FAILURES = (SimulationError, ParameterError, ArithmeticError, ValueError)
 
 
 @dataclass
@@ -144,8 +143,11 @@ class Target:
                 self._evaluate_parts(point, space.inputs(values), last, groups, gradient)
             else:
                 point.log_likelihood = parts[0](space.inputs(values))
-        except _FAILURES as fault:
+        except FAILURES as fault:
             self._failure = fault
+            # Sound code may fail on the fractional counts of a deterministic stand-in.
+            if "deterministic" not in self._changes:
+                note_fault(fault)
         if not -math.inf < point.log_likelihood < math.inf:
             self._family.n_failed += 1
             point.log_likelihood, point.gradient = -math.inf, None

@@ -4,6 +4,7 @@ A plugin returns subclasses of `Sampler` or `Method` from its `motes_methods` ho
 module inside that hook, since every plugin's package loads in every process that uses motes.
 """
 
+from motes._faults import rejecting
 from motes._serialisation import Record
 from motes.method._bases import Method, Need, Sampler
 from motes.method._peaks import peak_shape, peak_width
@@ -28,5 +29,6 @@ __all__ = [
     "Target",
     "peak_shape",
     "peak_width",
+    "rejecting",
     "stepped_cells",
 ]
