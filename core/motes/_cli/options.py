@@ -46,9 +46,12 @@ class ModelOptions:
         Path | None, option("--pars", "-p", metavar="FILE", help="A TOML file of parameters.")
     ] = None
     allow_native: AllowNative = False
+    dialect: Annotated[
+        str, option(metavar="NAME", help="odin2, odin1 or odin.dust, if the file could be either.")
+    ] = "auto"
 
     def load(self, path: Path) -> tuple[motes.Model, values.Parameters]:
-        model = motes.load(path, allow_native=self.allow_native)
+        model = motes.load(path, allow_native=self.allow_native, dialect=self.dialect)
         return model, values.read_parameters(self.pars, self.settings, model.parameters)
 
     def files(self, path: Path, model: motes.Model) -> list[Path | None]:
