@@ -109,7 +109,7 @@ def test_a_write_that_fails_part_way_leaves_the_old_file(cli, monkeypatch):
             raise OSError(28, "No space left on device")
         return str(value)
 
-    monkeypatch.setattr("motes._cli.output.cell", cell)
+    monkeypatch.setattr("motes._csv.cell", cell)
     Path("out.csv").write_text("old")
     done = cli(f"{SIMULATE} --set rate=0 --times 1:999 --out out.csv")
     assert "No space left" in done.err

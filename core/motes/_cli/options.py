@@ -79,12 +79,37 @@ class RunOptions:
         float | None, option(metavar="X", help="The ODE solver's absolute tolerance.")
     ] = None
     max_steps: Annotated[int | None, option(metavar="N", help="The ODE solver's limit.")] = None
+    solver: Annotated[
+        str | None, option(metavar="NAME", help="dopri, rodas or auto (the default).")
+    ] = None
+    coords: Annotated[
+        list[str] | None,
+        pairs(metavar="SIZE=LABELS", help="Labels for an axis, such as n_age=0-4,5-14,15+."),
+    ] = None
+    windows: Annotated[
+        list[str] | None,
+        pairs(metavar="STREAM=LENGTH", help="The time that each count covers: 7, or month."),
+    ] = None
+    ignore_extra_pars: Annotated[
+        bool, option("--ignore-extra-pars", help="Pass over parameters that the model lacks.")
+    ] = False
 
     def keywords(self) -> dict[str, Any]:
         """Only what was given, so that the defaults are those of the Python functions."""
         t0 = None if self.t0 is None else values.read_time(self.t0, "--t0")
         dt = None if self.dt is None else float(values.read_number(self.dt, "--dt"))
-        return given(**{**vars(self), "t0": t0, "dt": dt})
+        coords = values.read_labels(self.coords, "--coords") or None
+        windows = values.read_options(self.windows, "--windows") or None
+        return given(**{**vars(self), "t0": t0, "dt": dt, "coords": coords, "windows": windows})
+
+    def plain(self, model: motes.Model, pars: dict[str, Any]) -> dict[str, Any]:
+        """Parameters as numbers, for looking at a model without running it."""
+        from motes._run.inputs import plain_pars
+        from motes._simulation.settling import settle_options
+
+        # Any date will do for t0, since the data may be about to give the real one.
+        options = {**self.keywords(), "t0": "2000-01-01", "backend": "numpy"}
+        return dict(plain_pars(pars, model.parameters, settle_options(model, options)))
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from motes.errors import ParameterError, suggest
 MAX_TIMES = 10_000_000
 _DECIMAL = r"[-+]?(?:\d{1,30}\.?\d{0,30}|\.\d{1,30})(?:[eE][-+]?\d{1,2})?"
 _NUMBER = re.compile(rf"({_DECIMAL})(?:/({_DECIMAL}))?")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:T[\d:.]+)?")
 _WORDS = {"true": True, "false": False, "none": None}
 
 
@@ -92,11 +93,15 @@ def _scalar(text: str) -> Any:
     return text
 
 
+def _is_date(value: Any) -> bool:
+    return isinstance(value, str) and bool(_DATE.fullmatch(value))
+
+
 def read_value(text: str, flag: str) -> Any:
-    """A number, true or false, or an array of them in square brackets."""
+    """A number, a date, true or false, or an array of them in square brackets."""
     words = re.findall(r"[^\[\],\s]+", text)
     scalars = [_scalar(word) for word in words]
-    if all(isinstance(scalar, int | float) for scalar in scalars):
+    if all(isinstance(scalar, int | float) or _is_date(scalar) for scalar in scalars):
         # The brackets are parsed with a number in the place of each word, such as Inf or 1/7.
         places = iter(range(len(words)))
         shape = _literal(re.sub(r"[^\[\],\s]+", lambda _: str(next(places)), text).strip())
@@ -138,6 +143,14 @@ def read_options(pairs: Sequence[str] | None, flag: str) -> dict[str, Any]:
             )
         found.setdefault(name.replace("-", "_"), []).append("\t" if value == "\\t" else value)
     return {name: each[0] if len(each) == 1 else each for name, each in found.items()}
+
+
+def read_labels(pairs: Sequence[str] | None, flag: str) -> dict[str, Any]:
+    """A list with commas, or as Python writes one."""
+    return {
+        name: _literal(text) if text.startswith("[") else [x.strip() for x in text.split(",")]
+        for name, text in split_pairs(pairs, flag)
+    }
 
 
 def read_bounds(pairs: Sequence[str] | None) -> dict[str, tuple[Any, ...]]:
@@ -220,6 +233,17 @@ class Parameters:
         }
 
 
+def _refuse_text(value: Any, key: str, path: Path | None) -> None:
+    for cell in value if isinstance(value, list) else ():
+        _refuse_text(cell, key, path)
+    if isinstance(value, str) and not _is_date(value):
+        number = _scalar(value)
+        hint = "Write a number, true or false, a date, or an array of them."
+        if isinstance(number, int | float):
+            hint = f"Take the quotes away, and write {str(number).lower()}."
+        raise ParameterError(f"{path}, key {_shown(key)}: {_shown(value)} is text.", hint=hint)
+
+
 def read_parameters(
     path: Path | None, settings: Sequence[str] | None, known: Collection[str], flag: str = "--set"
 ) -> Parameters:
@@ -229,8 +253,8 @@ def read_parameters(
     for key, value in sorted(stored, key=lambda item: item[0] not in known):
         if value == {}:  # a group with nothing of its own
             parameters.by_group.setdefault(key, {})
-        else:
-            parameters.add(key, value, known)
+        elif parameters.add(key, value, known) in known:
+            _refuse_text(value, key, path)
     typed = read_values(settings, flag).items()
     for key, value in sorted(typed, key=lambda item: item[0] not in known):
         parameters.typed.add(parameters.add(key, value, known))

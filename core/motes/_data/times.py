@@ -304,7 +304,8 @@ def calendar_advice(
     order = list(dict.fromkeys(times.tolist()))
     falls = [pair for pair in itertools.pairwise(order) if pair[1] < pair[0]]
     last = {"week": (52, 53), "month": (12,)}.get(own or "", ())
-    if len(falls) == 1 and falls[0][0] in last and falls[0][1] == 1:
+    restarts = len(falls) == 1 and falls[0][0] in last and falls[0][1] == 1
+    if restarts and "year" not in _by_unit(table):
         return (
             f"{quoted(time.name)} starts again at 1, so the new year would come first. Add a "
             f"column of years, or if the rows are in order, pass time={ROW_NUMBER!r}."
