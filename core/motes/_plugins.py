@@ -1,8 +1,9 @@
-"""Finding backends and methods, through the `motes` entry-point group."""
+"""Finding backends, filters and methods, through the `motes` entry-point group."""
 
 from __future__ import annotations
 
 import functools
+import inspect
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -24,6 +25,11 @@ class _Hooks:
     @_hookspec
     def motes_backends(self) -> Iterable[Backend]:
         """The backends that a plugin provides."""
+        raise NotImplementedError
+
+    @_hookspec
+    def motes_filters(self) -> Iterable[Any]:
+        """The filters that a plugin provides."""
         raise NotImplementedError
 
     @_hookspec
@@ -78,6 +84,17 @@ class Registry:
         return self._found[hook]
 
 
+def subclass_of(*bases: type) -> type:
+    """A type whose instances are the named, complete subclasses of these."""
+
+    class Check(type):
+        def __instancecheck__(cls, item: Any) -> bool:
+            subclass = isinstance(item, type) and issubclass(item, bases)
+            return subclass and not inspect.isabstract(item) and hasattr(item, "name")
+
+    return Check(f"named, complete subclass of {' or '.join(b.__name__ for b in bases)}", (), {})
+
+
 @functools.cache
 def registry() -> Registry:
     manager = pluggy.PluginManager("motes")
@@ -94,7 +111,20 @@ def registry() -> Registry:
 
 
 def register(plugin: object, *, name: str | None = None) -> None:
-    """Add a module or object that has `hookimpl` functions, without installing it."""
+    """Add a module or object that has `hookimpl` functions, without installing it.
+
+    Args:
+        plugin: It has any of `motes_backends`, `motes_filters` and `motes_methods`.
+        name: What messages call it.
+
+    Example:
+        >>> import motes
+        >>> class Empty:
+        ...     @motes.hookimpl
+        ...     def motes_filters(self):
+        ...         return []
+        >>> motes.register(Empty())
+    """
     try:
         registry().add(plugin, name)
     except (pluggy.PluginValidationError, ValueError) as fault:
@@ -102,7 +132,16 @@ def register(plugin: object, *, name: str | None = None) -> None:
 
 
 def backends() -> dict[str, Backend]:
-    """Every backend that is installed, whether or not it works here, by name."""
+    """List the backends that are installed, whether or not they work here.
+
+    Returns:
+        Each backend, by the name that `backend=` takes.
+
+    Example:
+        >>> import motes
+        >>> print(motes.backends()["numpy"].why_unavailable())
+        None
+    """
     from motes.backend import Backend
 
     return dict(registry().provided("motes_backends", (Backend,)))

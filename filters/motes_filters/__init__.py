@@ -1,1 +1,17 @@
 """The filters that come with motes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import motes
+
+if TYPE_CHECKING:
+    from motes.filter import Filter
+
+
+@motes.hookimpl
+def motes_filters() -> list[type[Filter]]:
+    from motes_filters.bootstrap import Bootstrap
+
+    return [Bootstrap]

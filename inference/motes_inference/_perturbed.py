@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
+from motes.filter import Particles, Trace, run_filter
 from motes.method import Space
 from motes.protocols import Floats
 from motes_inference._systems import MODEL_FAILURES, Part, fresh_seed
-from motes_inference._weights import log_mean_exp, mean_and_root, resample
+from motes_inference._weights import mean_and_root
 from motes_inference._widths import Mask
 
 _PROBE_PARTICLES = 32
@@ -40,7 +41,9 @@ def perturbed_pass(
         if part.space.direct and part.likelihood.can_walk:
             moved, log_likelihood = _in_one_call(part, swarm, *steps)
         else:
-            moved, log_likelihood = _through_a_system(part, swarm, *steps, rng)
+            trace = Trace.empty(len(part.likelihood.times), len(swarm))
+            run_filter(particles := _Swarm(part, swarm, *steps, rng), trace)
+            moved, log_likelihood = particles.x, float(trace.terms.sum())
         swarm = np.where(part.cells, moved, swarm)
         total += log_likelihood
     return swarm, total
@@ -82,31 +85,36 @@ def _in_one_call(
     return np.hstack([moved[name].reshape(len(swarm), -1) for name in low]), log_likelihood
 
 
-def _through_a_system(
-    part: Part, swarm: Floats, step_sd: Floats, initial_sd: Floats, rng: np.random.Generator
-) -> tuple[Floats, float]:
-    def stepped(sd: Floats) -> Floats:
-        moved, walking = swarm.copy(), np.flatnonzero(sd)
-        moved[:, walking] += sd[walking] * rng.standard_normal((len(swarm), len(walking)))
-        # A derived value has bounds too. A particle that would take one past them stays put.
-        return np.where(part.space.allows(moved)[:, None], moved, swarm)
+class _Swarm(Particles):
+    """A pass through any system, for the fits that `Likelihood.walk` cannot take."""
 
-    swarm = stepped(initial_sd)
-    system = part.system(swarm, len(swarm), fresh_seed(rng))
-    total = 0.0
-    for time, observation in part.series():
-        swarm = stepped(step_sd)
-        system.set_pars(part.pars(swarm))
-        system.run_to(time)
-        log_weights = system.log_density(observation)
-        log_weights = np.where(log_weights < math.inf, log_weights, -math.inf)
-        total += log_mean_exp(log_weights)
-        if total == -math.inf:
-            break
-        parents = resample(log_weights, rng)
-        system.reorder(parents)
-        swarm = swarm[parents]
-    return swarm, total
+    def __init__(
+        self, part: Part, x: Floats, step_sd: Floats, initial_sd: Floats, rng: np.random.Generator
+    ) -> None:
+        self.x, self._part, self._step_sd, self._rng = x, part, step_sd, rng
+        self._perturb(initial_sd)
+        self._system, self._series = part.system(self.x, len(x), fresh_seed(rng)), part.series()
+
+    def _perturb(self, sd: Floats) -> None:
+        moved, cells = self.x.copy(), np.flatnonzero(sd)
+        moved[:, cells] += sd[cells] * self._rng.standard_normal((len(moved), len(cells)))
+        # A derived value has bounds too. A particle that would take one past them stays put.
+        self.x = np.where(self._part.space.allows(moved)[:, None], moved, self.x)
+
+    def propose(self, row: int) -> None:
+        self._perturb(self._step_sd)
+        self._system.set_pars(self._part.pars(self.x))
+        self._system.run_to(self._series[row][0])
+
+    def weigh(self, row: int) -> Floats:
+        return self._system.log_density(self._series[row][1])
+
+    def uniform(self) -> float:
+        return self._rng.random()
+
+    def reorder(self, ancestors: NDArray[np.intp]) -> None:
+        self._system.reorder(ancestors)
+        self.x = self.x[ancestors]
 
 
 def initial_value_cells(parts: Sequence[Part], x: Floats, shifts: Floats) -> Mask:

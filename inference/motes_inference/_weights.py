@@ -7,6 +7,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from motes.filter import systematic
 from motes.protocols import Floats
 
 
@@ -39,10 +40,8 @@ def effective_size(log_weights: Floats) -> float:
 
 
 def resample(log_weights: Floats, rng: np.random.Generator) -> NDArray[np.intp]:
-    """Systematic resampling: the parent of each new particle."""
-    sums = np.cumsum(normalised(log_weights))
-    marks = (np.arange(len(sums)) + rng.random()) * (sums[-1] / len(sums))
-    return np.asarray(np.searchsorted(sums, marks, side="right").clip(max=sums.argmax()))
+    """The parent of each new particle."""
+    return systematic(log_weights, rng.random())
 
 
 def mean_and_root(x: Floats, log_weights: Floats) -> tuple[Floats, Floats]:

@@ -12,7 +12,7 @@ import pytest
 
 import motes
 from motes._plugins import registry
-from motes.testing import check_backend, check_sampler
+from motes.testing import check_backend, check_filter, check_sampler
 
 PLUGINS = Path(__file__).parents[2] / "plugins"
 WALK = "initial(x) <- 0\nupdate(x) <- Normal(x, 1)"
@@ -37,6 +37,19 @@ def installed(tmp_path, monkeypatch):
     registry.cache_clear()
     yield
     registry.cache_clear()
+
+
+def test_the_ensemble_kalman_filter_keeps_the_contract_and_fits(installed):
+    check_filter("enkf")
+    model = motes.parse(f"{WALK} + b\nb <- parameter()\ny <- data()\ny ~ Normal(x, 1)")
+    data = {"time": [1, 2, 3], "y": [2.1, 3.9, 6.2]}
+    likelihood = motes.likelihood(model, data, filter="enkf", n_particles=100)
+    counts = {"n_chains": 1, "n_warmup": 100, "n_draws": 300, "seed": 1, "progress": False}
+    with pytest.warns(motes.MotesWarning):
+        fit = motes.fit(likelihood, prior="b ~ Normal(0, 10)", **counts)
+    assert fit.posterior["b"].mean() == pytest.approx(2, abs=0.4)
+    with pytest.raises(motes.FitError, match="needs a gradient"):
+        motes.fit(likelihood, prior="b ~ Normal(0, 10)", method="nuts")
 
 
 def test_the_slice_sampler_keeps_the_contract(installed):

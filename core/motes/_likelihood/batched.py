@@ -8,16 +8,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from motes._likelihood.ancestry import Ancestry
+from motes._likelihood.ancestry import Ancestry, Indices
+from motes._likelihood.likelihood import Likelihood
+from motes.filter import Particles, Trace, run_filter
 from motes.protocols import Floats, PerParticle
-
-if TYPE_CHECKING:
-    from motes import Likelihood
 
 
 def stacked(draws: Sequence[Mapping[str, Any]], repeats: int = 1) -> dict[str, Any]:
@@ -28,6 +26,38 @@ def stacked(draws: Sequence[Mapping[str, Any]], repeats: int = 1) -> dict[str, A
         same = all(value is first or np.array_equal(value, first) for value in values)
         pars[name] = first if same else PerParticle(np.repeat(values, repeats, axis=0))
     return pars
+
+
+class _Batch(Particles):
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        draws: Sequence[Mapping[str, Any]],
+        keep: Sequence[str],
+        rng: np.random.Generator,
+    ) -> None:
+        self.shape = len(draws), (size := likelihood.n_particles)
+        self._system = likelihood.system(stacked(draws, size), n_particles=size * len(draws))
+        self._times, self._observations = likelihood.times, likelihood.observations()
+        whole = set(keep) >= set(likelihood.model.states)
+        self._pasts = [name for name in self._system.get_state() if whole and name[:5] == "_past"]
+        self._keep, self._rng, self.ancestry = keep, rng, Ancestry(size * len(draws))
+
+    def propose(self, row: int) -> None:
+        recorded = self._system.record([self._times[row]], self._keep)
+        self.values = {name: path[:, 0] for name, path in recorded.items()}
+        self.values |= {name: self._system.get_state()[name] for name in self._pasts}
+        self.ancestry.add(np.hstack([v.reshape(len(v), -1) for v in self.values.values()]))
+
+    def weigh(self, row: int) -> Floats:
+        return self._system.log_density(self._observations[row]).reshape(self.shape)
+
+    def uniform(self) -> Floats:
+        return 1 - self._rng.random(self.shape[0])
+
+    def reorder(self, ancestors: Indices) -> None:
+        self._system.reorder(ancestors)
+        self.ancestry.reorder(ancestors)
 
 
 def sample_paths(
@@ -41,42 +71,19 @@ def sample_paths(
 
     Where all of the states are kept, so are the pasts of discrete delays.
     """
-    size, n_filters = likelihood.n_particles, len(draws)
-    system = likelihood.system(stacked(draws, size), n_particles=size * n_filters)
-    whole = set(keep) >= set(likelihood.model.states)
-    pasts = [name for name in system.get_state() if name.startswith("_past")] if whole else []
-    ancestry, lost = Ancestry(size * n_filters), np.zeros(n_filters, dtype=bool)
-    for time, observation in zip(likelihood.times, likelihood.observations(), strict=True):
-        values = {name: path[:, 0] for name, path in system.record([time], keep).items()}
-        values |= {name: system.get_state()[name] for name in pasts}
-        ancestry.add(np.concatenate([v.reshape(len(v), -1) for v in values.values()], axis=1))
-        density = system.log_density(observation).reshape(n_filters, size)
-        density = np.where(density < math.inf, density, -math.inf)
-        impossible = np.isneginf(density).all(axis=1)
-        density[impossible], lost = 0, lost | impossible
-        ancestors = _resampled(np.exp(density - density.max(axis=1, keepdims=True)), rng)
-        system.reorder(ancestors)
-        ancestry.reorder(ancestors)
-
-    cells = ancestry.paths(
-        size * np.repeat(range(n_filters), counts) + rng.integers(size, size=sum(counts))
-    )
-    edges = np.cumsum([value[0].size for value in values.values()])[:-1]
+    batch, size = _Batch(likelihood, draws, keep, rng), likelihood.n_particles
+    run_filter(batch, trace := Trace.empty(len(likelihood.times), *batch.shape))
+    firsts = size * np.repeat(range(len(draws)), counts)
+    cells = batch.ancestry.paths(firsts + rng.integers(size, size=len(firsts)))
+    edges = np.cumsum([value[0].size for value in batch.values.values()])[:-1]
     return [
         None
-        if failed
+        if total == -math.inf
         else {
-            name: block.reshape(*block.shape[:2], *values[name].shape[1:])
-            for name, block in zip(values, np.split(own, edges, axis=2), strict=True)
+            name: block.reshape(*block.shape[:2], *batch.values[name].shape[1:])
+            for name, block in zip(batch.values, np.split(own, edges, axis=2), strict=True)
         }
-        for failed, own in zip(lost, np.split(cells, np.cumsum(counts)[:-1]), strict=True)
+        for total, own in zip(
+            trace.terms.sum(axis=0), np.split(cells, np.cumsum(counts)[:-1]), strict=True
+        )
     ]
-
-
-def _resampled(weights: Floats, rng: np.random.Generator) -> NDArray[np.intp]:
-    """Systematic resampling within each row, as indices into all of the rows."""
-    sums = np.cumsum(weights, axis=1)
-    size = weights.shape[1]
-    reached = np.floor(sums / sums[:, -1:] * size + rng.random((len(weights), 1)))
-    children = np.diff(np.minimum(reached, size).astype(np.intp), axis=1, prepend=0)
-    return np.repeat(np.arange(weights.size), children.ravel())

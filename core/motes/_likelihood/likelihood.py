@@ -4,39 +4,54 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 
-from motes._data.calendar import Calendar, dates_from_days, is_date, show_time
+from motes._data.aligning import aligned
+from motes._data.calendar import Calendar
 from motes._data.data import Data
 from motes._data.read import read_data, read_for_model
+from motes._docstrings import with_run_options
+from motes._likelihood.filters import find_filter
 from motes._likelihood.gradient import value_and_gradient
+from motes._likelihood.observed import Observed, in_model_time, with_start
 from motes._likelihood.outcomes import (
     FilterResult,
     Replicates,
     Snapshot,
     merge_groups,
     summarise_replicates,
+    too_noisy,
 )
-from motes._likelihood.perturbation import walk
-from motes._likelihood.series import Compare, Observed, SeriesLikelihood
+from motes._likelihood.perturbation import perturbed_pass
+from motes._likelihood.series import Compare, SeriesLikelihood
 from motes._model import AnyModel, Model, require_model
 from motes._run.groups import ParticleSystem, naming_group
 from motes._run.options import RunOptions, whole_number
 from motes._run.parameters import Pars, for_each_group, split_groups
 from motes._run.randomness import Randomness, as_words
-from motes._run.schedule import Grid
-from motes._simulation.simulate import open_system, settle_options
+from motes._simulation.settling import settle_options
+from motes._simulation.simulate import open_system
 from motes.backend.job import Words
-from motes.errors import DataError, FitError, ParameterError
+from motes.errors import FitError, MotesWarning, ParameterError
+from motes.filter import Filter
 from motes.protocols import Floats
 
-_DEFAULT_PARTICLES = 1000
-_OWN_OPTIONS = ("n_particles", "resample_below", "compare")
+
+@dataclasses.dataclass(frozen=True)
+class _Filtering:
+    """The options that a likelihood has beside those of a run, as they were given."""
+
+    filter: str | type[Filter] | None = None
+    n_particles: int | None = None
+    resample_below: float = 1.0
+    compare: Compare | None = None
 
 
+@with_run_options
 def likelihood(
     model: AnyModel,
     data: Any,
@@ -44,76 +59,106 @@ def likelihood(
     n_particles: int | None = None,
     resample_below: float = 1.0,
     compare: Compare | None = None,
+    filter: str | type[Filter] | None = None,
     **options: Unpack[RunOptions],
 ) -> Likelihood:
-    """A particle filter, or an exact likelihood if nothing in the run is random.
+    """Make the likelihood of some data: a filter, or an exact one if nothing in the run is random.
 
-    `n_particles` is 1,000 by default, and `fit` may then choose a better number. Particles are
-    resampled when their ESS falls below the share `resample_below`; at 1, that is every time.
-    `compare(state, observation, pars)` gives each particle's log density, in place of `~`.
+    Args:
+        model: From `motes.load` or `motes.parse`, or a handwritten one.
+        data: A path, a data frame, a dict of columns, or the result of `motes.read_data`.
+        n_particles: 1,000 by default for the bootstrap filter. If none is given, `fit` chooses.
+        resample_below: Particles are resampled when their ESS falls below this share of their
+            number. At 1, that is at every observation.
+        compare: A function of `(state, observation, pars)` that gives each particle's log density,
+            in place of the model's `~` lines.
+        filter: One of `motes.filters()`, or "auto" to measure which is quickest at the first call.
+            The default is "bootstrap". If neither this nor `n_particles` is given, `fit` chooses.
+        {run_options}
+
+    Returns:
+        A `Likelihood`. Call it with parameters, or give it to `motes.fit`.
+
+    Example:
+        >>> import motes
+        >>> model = motes.parse('''
+        ... initial(x) <- 10
+        ... update(x) <- Poisson(x * growth)
+        ... growth <- parameter()
+        ... cases <- data()
+        ... cases ~ Poisson(x)
+        ... ''')
+        >>> data = {"time": [1, 2, 3], "cases": [12, 15, 17]}
+        >>> round(motes.likelihood(model, data, seed=1)({"growth": 1.2}))
+        -8
     """
     data = read_data(data) if compare else read_for_model(data)
-    return Likelihood(model, data, n_particles, resample_below, compare, options)
+    return Likelihood(
+        model, data, _Filtering(filter, n_particles, resample_below, compare), options
+    )
 
 
 class Likelihood:
-    """Call it with parameters for a log-likelihood. One object serves one thread at a time."""
+    """Call it with parameters for a log-likelihood. One object serves one thread at a time.
+
+    `exact` says that it has no noise. `filter` and `n_particles` are those in use.
+    """
 
     def __init__(
         self,
         model: AnyModel,
         data: Data,
-        n_particles: int | None,
-        resample_below: float,
-        compare: Compare | None,
+        filtering: _Filtering,
         options: Mapping[str, Any],
         observed: Sequence[Observed] | None = None,
     ) -> None:
-        self.model, self.data, self.groups = require_model(model), data, data.groups
-        self.compare, self.resample_below = compare, resample_below
-        self._options = settled = settle_options(model, _with_start(options, data), *_OWN_OPTIONS)
-        self.exact = settled.deterministic or not model.stochastic
-        self.chose_particles, self._asked = n_particles is None, n_particles
-        asked = _DEFAULT_PARTICLES if n_particles is None else n_particles
-        self.n_particles = min(whole_number("n_particles", asked, 1), 1 if self.exact else 2**53)
-        if not isinstance(resample_below, int | float) or not 0 <= resample_below <= 1:
-            raise ParameterError(f"resample_below is a share from 0 to 1, not {resample_below!r}.")
-        observed = observed or self._check_data()
+        self.model, self.groups = require_model(model), data.groups
+        self.compare, self.resample_below = filtering.compare, filtering.resample_below
+        self._options = settled = settle_options(
+            model, with_start(model, options, data), *vars(filtering)
+        )
+        # Each machine that is sent this likelihood settles "auto" for itself.
+        self._given = vars(settled) | {"backend": options.get("backend") or "auto"}
+        self.data = aligned(data, settled.coords, model.streams)
+        if not isinstance(share := self.resample_below, int | float) or not 0 <= share <= 1:
+            raise ParameterError(f"resample_below is a share from 0 to 1, not {share!r}.")
+        if self.compare is not None and not callable(self.compare):
+            raise ParameterError("compare must be a function of state, observation and pars.")
+        self._use(
+            filtering,
+            observed or in_model_time(model, self.data, settled, has_compare=bool(self.compare)),
+        )
+
+    def _use(self, filtering: _Filtering, observed: Sequence[Observed]) -> None:
+        options, kind = self._options, find_filter(filtering.filter or "bootstrap")
+        self._filtering, self.filter = filtering, kind.name
+        self._deterministic = options.deterministic or not self.model.stochastic
+        self.exact = self._deterministic or not kind.noisy
+        self.chose_particles = filtering.n_particles is None
+        self.chose_filter = self.chose_particles and filtering.filter is None
+        asked = kind.default_particles if filtering.n_particles is None else filtering.n_particles
+        n = min(whole_number("n_particles", asked, 1), 1 if self._deterministic else 2**53)
+        self.n_particles, kind = n, Filter if self._deterministic else kind
         self._series = [
             SeriesLikelihood(
-                model,
+                self.model,
                 series,
-                settled,
-                Randomness(settled.seed, settled.chain, self.n_particles, group, len(observed)),
-                resample_below,
-                compare,
+                options,
+                Randomness(options.seed, options.chain, n, group, len(observed)),
+                self.resample_below,
+                self.compare,
+                kind,
             )
             for group, series in enumerate(observed)
         ]
-
-    def _check_data(self) -> list[Observed]:
-        model, options, calendar = self.model, self._options, self._calendar
-        if self.compare is not None and not callable(self.compare):
-            raise ParameterError("compare must be a function of state, observation and pars.")
-        if self.compare is None and not model._compares:
-            hint = "Add y <- data() and y ~ Poisson(x), say, or pass compare=."
-            raise DataError("The model does not say how it is compared with data.", hint=hint)
-        grid = Grid(options.start, model._step(options), options.fit_steps, calendar)
-        observed = []
-        for series in self.data.series:
-            times = series.times
-            if calendar and self.data.dated:
-                times = calendar.to_times(dates_from_days(times))
-            grid.check(options.start, times, series.where, DataError)
-            observed.append(Observed(series, times))
-            if not self.compare:
-                observed[-1].check(model)
-        return observed
+        if reason := self._series[0].filter.why_not():
+            hint = 'filter="auto" takes the best one that can.'
+            raise ParameterError(f"The {self.filter} filter cannot serve: {reason}.", hint=hint)
 
     @property
     def options(self) -> dict[str, Any]:
         """The options of the run, with the seed and backend that are in use."""
-        return dataclasses.asdict(self._options)
+        return self._options.as_dict()
 
     @property
     def backend(self) -> str:
@@ -127,7 +172,12 @@ class Likelihood:
     @property
     def differentiable(self) -> bool:
         """Whether `gradient` works."""
-        return self.exact
+        return self._deterministic or self._series[0].filter.differentiable
+
+    @property
+    def approximate(self) -> bool:
+        """Whether this only approximates the model's likelihood, even on average."""
+        return any(series.filter.kind == "approximate" for series in self._series)
 
     def _only_series(self, what: str) -> SeriesLikelihood:
         if len(self._series) > 1:
@@ -140,7 +190,15 @@ class Likelihood:
         return self._only_series("times").times
 
     def observations(self) -> list[dict[str, Any]]:
-        """The data at each of `times`, as `System.log_density` takes them."""
+        """The data at each of `times`, as `System.log_density` takes them.
+
+        Returns:
+            For each time, a dict by stream. NaN is missing.
+
+        Example:
+            >>> list(likelihood.observations()[0])
+            ['cases']
+        """
         observed = self._only_series("observations()").observed
         streams = observed.series.values if self.compare else observed.streams(self.model, None)
         return [{n: v[row] for n, v in streams.items()} for row in range(len(observed.times))]
@@ -179,10 +237,35 @@ class Likelihood:
         save_at: Sequence[Any] = (),
         start: Snapshot | Mapping[str, Snapshot] | None = None,
     ) -> FilterResult:
-        """One run, in full. `states=False` is quicker, and leaves out the means of the states.
+        """Run the filter once, and give all that it found. It warns if the particles collapse.
 
-        `start` is the `final` or a `saved` snapshot of an earlier run. Only later data then count.
+        Args:
+            pars: A dict. With groups in the data, one dict for all, or one for each.
+            states: Whether to keep the means of the states. It is quicker not to.
+            n_trajectories: How many paths of the states to sample, given the data.
+            save_at: Times at which to keep a snapshot of the particles.
+            start: The `final` or a `saved` snapshot of an earlier run. Only later data then count.
+
+        Returns:
+            A `FilterResult`: the terms, the ESS, the states, and why it failed if it did.
+
+        Example:
+            >>> likelihood.run(pars).filtered["I"].sizes
+            Frozen({'time': 10})
         """
+        result = self._run(pars, states, n_trajectories, save_at, start)
+        if result.collapse:
+            warnings.warn(result.collapse, MotesWarning, stacklevel=2)
+        return result
+
+    def _run(
+        self,
+        pars: Any,
+        states: bool = False,
+        n_trajectories: int = 0,
+        save_at: Sequence[Any] = (),
+        start: Snapshot | Mapping[str, Snapshot] | None = None,
+    ) -> FilterResult:
         count, results = whole_number("n_trajectories", n_trajectories, 0), {}
         for group, series, own in self._each(pars):
             begin = start.get(str(group)) if isinstance(start, Mapping) else start
@@ -193,7 +276,19 @@ class Likelihood:
         return merge_groups(results) if self.groups else results["None"]
 
     def replicate(self, pars: Any, n: int = 10) -> Replicates:
-        """`n` runs: the log of their mean likelihood, and its standard error."""
+        """Average several runs. It warns if they differ too much for their mean to be trusted.
+
+        Args:
+            pars: A dict. With groups in the data, one dict for all, or one for each.
+            n: The number of runs.
+
+        Returns:
+            Their `values`, the log of their mean likelihood, and its `standard_error`.
+
+        Example:
+            >>> likelihood.replicate(pars, n=20).standard_error < 0.5
+            True
+        """
         values = np.empty((whole_number("n", n, 2), len(self._series)))
         for column, (group, series, own) in enumerate(self._each(pars)):
             with naming_group(group):
@@ -201,20 +296,36 @@ class Likelihood:
         # Groups are independent, so averaging each on its own gives less noise.
         each = [summarise_replicates(column) for column in values.T]
         error = math.hypot(*(group.standard_error for group in each))
+        if any(map(too_noisy, values.T)):
+            advice = self.replace()._run(pars).collapse or 'Try filter="auto", or more particles.'
+            message = f"The runs differ so much that their mean may be {error:.3g} too low."
+            warnings.warn(f"{message} {advice}", MotesWarning, stacklevel=2)
         return Replicates(values.sum(axis=1), sum(group.log_likelihood for group in each), error)
 
     def value_and_gradient(
         self, pars: Any, *, wrt: Iterable[str] | None = None
     ) -> tuple[float, Any]:
-        """The gradient has the form of `pars`. By default it covers every real parameter."""
-        if not self.exact:
-            hint = "Make the likelihood with deterministic=True."
+        """Find the log-likelihood and its derivatives, if it is `differentiable`.
+
+        Args:
+            pars: A dict. With groups in the data, one dict for all, or one for each.
+            wrt: The parameters to differentiate by: every real one, by default.
+
+        Returns:
+            The log-likelihood, and its gradient in the form of `pars`.
+
+        Example:
+            >>> value, slopes = likelihood.replace(deterministic=True).value_and_gradient(pars)
+        """
+        if not self.differentiable:
+            hint = 'Make the likelihood with deterministic=True, or filter="gaussian".'
             raise FitError("A particle filter has no gradient.", hint=hint)
         names = None if wrt is None else (wrt,) if isinstance(wrt, str) else tuple(wrt)
         total, slopes = 0.0, {}
         for group, series, own in self._each(pars):
             with naming_group(group):
-                value, slopes[group] = value_and_gradient(series, own, names)
+                find = value_and_gradient if self._deterministic else SeriesLikelihood.gradient
+                value, slopes[group] = find(series, own, names)
             total += value
         each = list(slopes.values())
         if len(each) == 1 and not self.groups:
@@ -224,7 +335,19 @@ class Likelihood:
         return total, slopes if isinstance(pars, Mapping) else each
 
     def gradient(self, pars: Any, *, wrt: Iterable[str] | None = None) -> Any:
-        """The derivatives of an exact log-likelihood, by parameter."""
+        """Find the derivatives of the log-likelihood, if it is `differentiable`.
+
+        Args:
+            pars: A dict. With groups in the data, one dict for all, or one for each.
+            wrt: The parameters to differentiate by: every real one, by default.
+
+        Returns:
+            The gradient, in the form of `pars`.
+
+        Example:
+            >>> likelihood.replace(deterministic=True).gradient(pars, wrt=["beta"])
+            {'beta': ...}
+        """
         return self.value_and_gradient(pars, wrt=wrt)[1]
 
     @property
@@ -241,85 +364,138 @@ class Likelihood:
         step_sd: Mapping[str, Any],
         initial_sd: Mapping[str, Any],
     ) -> tuple[dict[str, Floats], float]:
-        """One pass of iterated filtering, if `can_walk`: the new swarm, and its log-likelihood.
+        """Take one pass of iterated filtering (IF2), if `can_walk`.
 
-        The swarm is by (particle, *axes), on the log scale where `scales` has one finite bound and
-        the logit scale where it has two. It moves at the start, and before each interval.
+        Args:
+            pars: The parameters that stay fixed.
+            swarm: The others, each by (particle, *axes): on the log scale where it has one finite
+                bound, and the logit scale where it has two.
+            scales: The `(low, high)` of each parameter in the swarm.
+            step_sd: The size of each one's random step, before each interval between data.
+            initial_sd: The size of its step at the start.
+
+        Returns:
+            The new swarm, and the log-likelihood of the perturbed model.
+
+        Example:
+            >>> swarm, sd = {"beta": np.log(np.full(100, 0.5))}, {"beta": 0.02}
+            >>> swarm, value = likelihood.walk(pars, swarm, {"beta": (0, np.inf)}, sd, sd)
         """
         if not self.can_walk:
             raise FitError("This likelihood cannot walk.", hint="Use system() and PerParticle.")
         low, high = ({name: scales[name][end] for name in swarm} for end in (0, 1))
         steering = {"low": low, "high": high, "step_sd": step_sd, "initial_sd": initial_sd}
-        return walk(self._series[0], pars, swarm, steering)
+        return perturbed_pass(self._series[0], pars, swarm, steering)
 
     def system(self, pars: Any = None, *, n_particles: int | None = None) -> ParticleSystem:
-        """A system with these options, whose `zero_every = "data"` follows these data."""
+        """Make a system with these options, whose `zero_every = "data"` follows these data.
+
+        Args:
+            pars: A dict. With groups in the data, one dict for all, or one for each.
+            n_particles: By default, as many as the filter has.
+
+        Returns:
+            A `motes.System`, at its initial state.
+
+        Example:
+            >>> likelihood.system(pars, n_particles=5).get_state()["I"].shape
+            (5,)
+        """
         each = {group: own for group, _, own in self._each(pars)}
         n = self.n_particles if n_particles is None else n_particles
         started = open_system(self.model, each if self.groups else each[None], n, self._options)
         for ensemble, series in zip(started._ensembles, self._series, strict=True):
-            ensemble.data_times = series.times
+            series.observed.attach(ensemble)
         started.reset()
         return started
 
     def replace(self, **changes: Any) -> Likelihood:
-        """This likelihood with other options or `data`, and its streams at their start."""
-        same = changes.keys().isdisjoint(("data", "t0", "dt", "fit_steps", "compare"))
+        """Copy this likelihood with some changes, and with its random streams at their start.
+
+        Args:
+            changes: Any arguments of `motes.likelihood` but the model.
+
+        Returns:
+            The new `Likelihood`.
+
+        Example:
+            >>> likelihood.replace(n_particles=500).n_particles
+            500
+        """
+        same = changes.keys().isdisjoint(
+            ("data", "t0", "dt", "fit_steps", "compare", "coords", "windows")
+        )
+        own = {name: changes.pop(name) for name in vars(self._filtering) if name in changes}
         return Likelihood(
             self.model,
             read_data(changes.pop("data", self.data)),
-            changes.pop("n_particles", self._asked),
-            changes.pop("resample_below", self.resample_below),
-            changes.pop("compare", self.compare),
-            vars(self._options) | changes,
+            dataclasses.replace(self._filtering, **own),
+            self._given | changes,
             [series.observed for series in self._series] if same else None,
         )
 
     def split(self) -> list[Likelihood]:
-        """One likelihood for each group, with the streams that the group starts with here."""
+        """Make a likelihood for each group, with the random streams that the group has here.
+
+        Returns:
+            A list, in the order of `groups`.
+
+        Example:
+            >>> len(likelihood.split())
+            1
+        """
         parts = []
         for group, series in zip(self.groups or [None], self._series, strict=True):
             data = self.data if group is None else self.data.select(group)
-            settings = self._asked, self.resample_below, self.compare, vars(self._options)
-            parts.append(Likelihood(self.model, data, *settings, [series.observed]))
+            parts.append(
+                Likelihood(self.model, data, self._filtering, self._given, [series.observed])
+            )
             parts[-1]._series[0].randomness = dataclasses.replace(series.randomness)
         return parts
 
     def get_rng_state(self) -> Words:
-        """By (group, stream, word). The last stream of each group is for its resampling."""
+        """Copy the state of the random streams.
+
+        Returns:
+            An array by (group, stream, word). The last stream of a group is for its resampling.
+
+        Example:
+            >>> likelihood.get_rng_state().shape
+            (1, 101, 4)
+        """
         each = (series.randomness for series in self._series)
         return np.stack([np.concatenate([r.particles.T, r.resampling.T]) for r in each])
 
     def set_rng_state(self, state: Any) -> None:
-        """Go back to what `get_rng_state` gave, so that the same random numbers come again."""
+        """Go back to an earlier state, so that the same random numbers come again.
+
+        Args:
+            state: From `get_rng_state`.
+
+        Example:
+            >>> state, first = likelihood.get_rng_state(), likelihood(pars)
+            >>> likelihood.set_rng_state(state)
+            >>> likelihood(pars) == first
+            True
+        """
         words = as_words(state, (len(self._series), self.n_particles + 1, 4))
         for series, own in zip(self._series, words, strict=True):
             series.randomness.particles[:], series.randomness.resampling[:] = own[:-1].T, own[-1:].T
 
     def __getstate__(self) -> dict[str, Any]:
-        settings = self.model, self.data, self._asked, self.resample_below, self.compare
+        settings = self.model, self.data, self._filtering, self._given
         each = [series.randomness for series in self._series]
         checked = all(series.observed.checked for series in self._series)
-        return {"settings": (*settings, self.options), "randomness": each, "checked": checked}
+        return {"settings": settings, "randomness": each, "checked": checked}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Likelihood.__init__(self, *state["settings"])
+        with warnings.catch_warnings(action="ignore", category=MotesWarning):  # given once already
+            Likelihood.__init__(self, *state["settings"])
         for series, randomness in zip(self._series, state["randomness"], strict=True):
             series.randomness, series.observed.checked = randomness, state["checked"]
 
     def __repr__(self) -> str:
-        kind = "exact" if self.exact else f"a filter of {self.n_particles:,} particles"
+        named = "" if self.filter == "bootstrap" else f"{self.filter} "
+        kind = f"a {named}filter" + f" of {self.n_particles:,} particles" * (not self.exact)
+        kind = "exact" if self._deterministic else kind + ", approximate" * self.approximate
         return f"<motes.Likelihood of {self.model.name}: {kind}, on {self.backend}>"
-
-
-def _with_start(options: Mapping[str, Any], data: Data) -> Mapping[str, Any]:
-    if not data.dated:
-        return options
-    if options.get("t0") is None:
-        times = np.unique(np.concatenate([series.times for series in data.series]))
-        gap = np.diff(times).min() if len(times) > 1 else 1.0
-        return {**options, "t0": show_time(times[0] - gap if len(times) else 0.0, True)}
-    if not is_date(options["t0"]):
-        hint = 'Pass t0="2021-03-01", say, or leave it out to start one interval before the data.'
-        raise ParameterError("The data are dated, so t0 must be a date.", hint=hint)
-    return options

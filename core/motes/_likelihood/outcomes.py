@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,9 @@ from motes.protocols import Floats
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_COLLAPSED_ESS = 2.0
+_NOISY_RUNS = 4.0  # the standard deviation at which a mean of runs cannot be trusted
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +39,13 @@ class Impossible:
     low: float = math.nan
     high: float = math.nan
     n_invalid: int = 0
+    cause: str | None = None  # a state that is not a number, and its line
 
     def __str__(self) -> str:
         what = f"{self.stream} = {self.observed:.10g}" if self.stream else "the data"
         text = f"No particle could give {what} at {self.where}."
+        if self.cause:
+            return f"{text} {self.cause}"
         if not math.isnan(self.low):
             text += f" They expected from {self.low:.6g} to {self.high:.6g}."
         if self.n_invalid:
@@ -54,7 +60,8 @@ class FilterResult:
 
     The states are means over particles, by time: `predicted` before that time's data are seen,
     `filtered` after, and `smoothed` given all the data. With groups, each has a result of its own
-    in `groups`, and the terms here are summed over the groups at each time.
+    in `groups`, and the terms here are summed over the groups at each time. `notes` say what is
+    approximate, and `collapse` says where the particles were too few, if they were.
     """
 
     log_likelihood: float
@@ -71,12 +78,15 @@ class FilterResult:
     final: Any = None
     saved: Mapping[Any, Any] = field(default_factory=dict)
     groups: Mapping[str, FilterResult] | None = None
+    notes: tuple[str, ...] = ()
+    collapse: str | None = None
 
     def __repr__(self) -> str:
         text = f"log-likelihood {self.log_likelihood:.6g} over {len(self.times)} times"
         if self.failure:
             return f"<motes.FilterResult: {text}. {self.failure}>"
-        return f"<motes.FilterResult: {text}; least ESS {self.ess.min(initial=math.inf):.3g}>"
+        text += f"; least ESS {self.ess.min(initial=math.inf):.3g}"
+        return f"<motes.FilterResult: {'. '.join([text, *self.notes])}>"
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,12 +99,37 @@ class Replicates:
 
 
 def summarise_replicates(values: Floats) -> Replicates:
-    """The standard error is by the delta method."""
+    """The error is the delta method's, which cannot pass 1, with the shortfall of the mean.
+
+    A filter's log-likelihood is about normal, and so its mean lies half its variance below the
+    truth (Bérard, Del Moral and Doucet, 2014). A few runs cannot make up a large gap.
+    """
     if (top := values.max()) == -math.inf:
         return Replicates(values, -math.inf, math.nan)
-    ratios = np.exp(values - top)
+    ratios, finite = np.exp(values - top), values[values > -math.inf]
+    mean = float(top + math.log(ratios.mean()))
     error = ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(values))
-    return Replicates(values, float(top + math.log(ratios.mean())), float(error))
+    expected = finite.mean() + finite.var() / 2 + math.log(len(finite) / len(values))
+    return Replicates(values, mean, math.hypot(error, max(expected - mean, 0)))
+
+
+def too_noisy(values: Floats) -> bool:
+    finite = values[values > -math.inf]
+    return len(finite) > 1 and bool(finite.std(ddof=1) > _NOISY_RUNS)
+
+
+def collapse(ess: Floats, n_particles: int, where: Callable[[int], str]) -> str | None:
+    """Words for the rows at which nearly all of the weight fell on one particle."""
+    rows = np.flatnonzero(ess < min(_COLLAPSED_ESS, 1 + (n_particles - 1) / 50))
+    if not len(rows):
+        return None
+    worst = ", ".join(where(int(row)) for row in sorted(rows[ess[rows].argsort()][:3]))
+    return (
+        f"The filter collapsed at {len(rows)} of {len(ess)} observations, worst at {worst}: one "
+        f"of its {n_particles:,} particles took nearly all the weight, so the log-likelihood may "
+        'be far too low. Check those rows, then try filter="auto", more particles, other '
+        "parameters, or a wider observation model."
+    )
 
 
 def merge_groups(results: Mapping[str, FilterResult]) -> FilterResult:
@@ -118,4 +153,8 @@ def merge_groups(results: Mapping[str, FilterResult]) -> FilterResult:
         final={name: result.final for name, result in results.items()},
         saved={t: {n: r.saved.get(t) for n, r in results.items()} for t in each[0].saved},
         groups=dict(results),
+        notes=tuple(dict.fromkeys(note for result in each for note in result.notes)),
+        collapse=next(
+            (f"Group '{n}': {r.collapse}" for n, r in results.items() if r.collapse), None
+        ),
     )

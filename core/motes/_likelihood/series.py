@@ -2,114 +2,89 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from motes._data.data import Series
-from motes._data.matching import find_column, match_streams
-from motes._likelihood.ancestry import Ancestry
 from motes._likelihood.diagnosis import explain
 from motes._likelihood.native import NativeRun, Rewriter, can_run_natively
-from motes._likelihood.outcomes import FilterResult, Impossible, Snapshot
-from motes._likelihood.stepwise import Tracker, run_stepwise, snapshot
-from motes._likelihood.weights import new_weighing
-from motes._likelihood.windows import check_windows
-from motes._lower.constants import Constants, NotGiven, Shape
-from motes._model import AnyModel, Model
+from motes._likelihood.observed import Observed
+from motes._likelihood.outcomes import FilterResult, Impossible, Snapshot, collapse
+from motes._likelihood.parameters import smooth_parameters
+from motes._likelihood.tracking import Tracker, snapshot
+from motes._model import AnyModel
 from motes._run.compiled import CompiledEnsemble
 from motes._run.ensemble import Ensemble
 from motes._run.labelling import as_dataset
 from motes._run.options import Options
 from motes._run.parameters import Pars
 from motes._run.randomness import Randomness
-from motes.backend import Weighing
+from motes.backend.streams import splitmix64, to_uniform, word_block
 from motes.errors import DataError, MotesError, ParameterError
+from motes.filter import Filter, Trace, run_filter
 from motes.protocols import Floats, PerParticle
 
 Compare = Callable[[Mapping[str, Floats], Mapping[str, Any], Mapping[str, Any]], Any]
 """From states by (particle, *axes), one time's data and the parameters, a log density for each."""
 
-
-@dataclass
-class Observed:
-    """A series in model time. Copies of a likelihood share it, and so match its columns once."""
-
-    series: Series
-    times: Floats
-    _matched: dict[Any, dict[str, Floats]] = field(default_factory=dict)
-    checked: bool = False
-
-    def streams(self, model: AnyModel, shapes: Mapping[str, Shape] | None) -> dict[str, Floats]:
-        key = None if shapes is None else tuple(shapes.items())
-        if key not in self._matched:
-            wanted = shapes or {name: self._shape(name, model.streams) for name in model.streams}
-            self._matched[key] = match_streams(self.series, wanted, model.count_streams)
-        return self._matched[key]
-
-    def check(self, model: AnyModel, constants: Constants | None = None) -> None:
-        """Hold the data to the model, as far as can be done with the parameters known so far."""
-        streams = self.streams(model, None)
-        if isinstance(model, Model) and not self.checked:
-            graph = model._compiler.graph
-            constants = constants or Constants(graph.model, {})
-            with contextlib.suppress(NotGiven):
-                self.streams(model, {name: constants.shape(name) for name in model.streams})
-                check_windows(graph, constants, streams, self.times)
-                self.checked = True
-
-    def _shape(self, stream: str, streams: Sequence[str]) -> Shape:
-        if not len(self.times):
-            return ()
-        return self.series.values[find_column(self.series, stream, streams)].shape[1:]
+_STEPS = ("begin", "propose", "weigh", "look_ahead", "uniform", "resample", "reorder", "finish")
 
 
 class SeriesLikelihood:
+    """A `motes.filter.Series`."""
+
+    system: Ensemble
+
     def __init__(
         self,
         model: AnyModel,
         observed: Observed,
         options: Options,
         randomness: Randomness,
-        threshold: float,
-        compare: Compare | None,
+        threshold: float = 1.0,
+        compare: Compare | None = None,
+        kind: type[Filter] = Filter,
     ) -> None:
-        self.model, self.observed, self.times = model, observed, observed.times
-        self.options, self.randomness = options, randomness
-        self.threshold, self.compare = threshold, compare
+        self.model, self.observed, self.options = model, observed, options
+        self.times = self.rows = observed.times
+        self.randomness, self.threshold, self.compare = randomness, threshold, compare
         self.ensemble: Ensemble | None = None
         self.native: NativeRun | None = None
-        self.helpers: dict[Any, Any] = {}  # gradients and walks, each bound once
+        self.helpers: dict[Any, Any] = {}  # gradients and perturbed filters, each bound once
+        self.filter = kind(self)
+        self._is_bootstrap = all(getattr(kind, step) is getattr(Filter, step) for step in _STEPS)
         self._rewrite: Rewriter | None = None
         self._bound_state: Floats | None = None  # new sizes mean new arrays, and so new jobs
+        self._recording = False
+        self._recorded: dict[str, Floats] | None = None
 
     def take(self, pars: Pars) -> Ensemble:
         """The ensemble, with these parameters."""
-        if self._rewrite and self._rewrite(pars) and self.ensemble:
-            return self.ensemble
+        if self._rewrite and self._rewrite(pars):
+            return self.system
         self._rewrite = None
-        if self.ensemble is None:
-            self.ensemble = self.model._ensemble(pars, self.options, self.randomness)
-            self.ensemble.data_times = self.times
-        else:
+        if self.ensemble:
             self.ensemble.replace_pars(pars)
-        ensemble = self.ensemble
+        self.adopt(self.ensemble or self.model._ensemble(pars, self.options, self.randomness))
+        if isinstance(self.system, CompiledEnsemble):
+            self._rewrite = Rewriter(self.system, pars)
+        return self.system
+
+    def adopt(self, ensemble: Ensemble) -> None:
+        if ensemble is not self.ensemble:
+            self.ensemble = self.system = ensemble
+            self.observed.attach(ensemble)
         if not isinstance(ensemble, CompiledEnsemble):
-            self.streams = self.match(ensemble)
-            return ensemble
-        if self._bound_state is not ensemble.state:
-            self.native, self.helpers, self.streams = None, {}, self.match(ensemble)
-            if not self.compare and can_run_natively(ensemble):
+            self.streams = self._match(ensemble)
+        elif self._bound_state is not ensemble.state:
+            self.native, self.helpers, self.streams = None, {}, self._match(ensemble)
+            if self._is_bootstrap and not self.compare and can_run_natively(ensemble):
                 self.native = NativeRun(ensemble, self.times, self.streams, self.threshold)
             self._bound_state = ensemble.state
-        self._rewrite = Rewriter(ensemble, pars)
-        return ensemble
 
-    def match(self, ensemble: Ensemble) -> dict[str, Floats]:
+    def _match(self, ensemble: Ensemble) -> dict[str, Floats]:
         ensemble.grid.check(self.options.start, self.times, self.observed.series.where, DataError)
         if self.compare:
             return dict(self.observed.series.values)
@@ -128,54 +103,80 @@ class SeriesLikelihood:
             raise
 
     def value(self, pars: Pars) -> float:
-        ensemble = self.take(pars)
-        if self.native:
-            total: float = self.guarded(self.native)
-            return total
-        weighing = self._weighing(len(self.times))
-        self.guarded(lambda: self._stepwise(ensemble, weighing, None))
-        return sum(weighing.terms.tolist(), 0.0)
+        self.take(pars)
+        return self.current_value()
 
-    def _weighing(self, n_times: int) -> Weighing:
-        stream, n = self.randomness.resampling[:, 0], self.randomness.n_particles
-        return new_weighing(self.threshold, stream, n, n_times)
+    def current_value(self) -> float:
+        total: float = self.guarded(self.native or self._value)
+        return total
+
+    def _value(self) -> float:
+        self.rows = self.times
+        if (total := self.filter.log_likelihood()) is not None:
+            return total
+        return sum(self.stepwise()[0].terms.tolist(), 0.0)
+
+    def gradient(self, pars: Pars, wrt: tuple[str, ...] | None) -> tuple[float, dict[str, Any]]:
+        self.take(pars)
+        self.rows = self.times
+        return self.filter.value_and_gradient(tuple(smooth_parameters(self.model, wrt)))
 
     def observation(self, row: int) -> dict[str, Any]:
-        return {name: values[row] for name, values in self.streams.items()}
+        """Rows count from the first that this run filters."""
+        return {name: values[row - len(self.rows)] for name, values in self.streams.items()}
 
-    def _score(self, ensemble: Ensemble, row: int, states: dict[str, Floats]) -> Floats:
-        observation, n = self.observation(row), ensemble.n_particles
+    def uniforms(self, count: int) -> Floats:
+        return to_uniform(word_block(self.randomness.resampling, count)[:, 0])
+
+    def advance(self, row: int) -> None:
+        # One job both moves and records, which halves the cost of each row.
+        self._recorded = self._record(self.rows[row], None if self._recording else ())
+
+    def _record(self, time: float, names: tuple[()] | None = None) -> dict[str, Floats]:
+        return {name: value[:, 0] for name, value in self.system.record([time], names).items()}
+
+    def _states(self) -> dict[str, Floats]:
+        if self._is_bootstrap and self._recorded is not None:
+            return self._recorded
+        return self._record(self.system.time)
+
+    def log_density(self, row: int) -> Floats:
+        observation, n = self.observation(row), self.system.n_particles
         if self.compare is None:
-            return ensemble.log_density(observation)
+            return self.system.log_density(observation)
         if all(np.isnan(value).all() for value in observation.values()):
             return np.zeros(n)
         pars = {
             name: value.values if isinstance(value, PerParticle) else np.asarray(value)[()]
-            for name, value in ensemble.get_pars().items()
+            for name, value in self.system.get_pars().items()
         }
-        density = np.asarray(self.compare(states, observation, pars), dtype=float)
+        density = np.asarray(self.compare(self._states(), observation, pars), dtype=float)
         if density.shape not in ((), (n,)):
             message = f"compare returned shape {density.shape}, for {n} particles."
             raise ParameterError(message, hint="Sum over the other axes.")
         return np.broadcast_to(density, n)
 
-    def _stepwise(
-        self, ensemble: Ensemble, weighing: Weighing, start: Snapshot | None, **keep: Any
-    ) -> dict[float, Snapshot]:
-        first = len(self.times) - len(weighing.terms)
+    def stepwise(
+        self, start: Snapshot | None = None, save_at: Sequence[float] = (), states: bool = False
+    ) -> tuple[Trace, Tracker]:
+        system, trace = self.system, Trace.empty(len(self.rows), self.system.n_particles)
+        if not self._is_bootstrap:
+            # A filter may simulate data, and the state of a likelihood has no streams for that.
+            self.randomness.observing = splitmix64(self.randomness.particles, 1)
         if start:
-            ensemble.set_state(start.state, time=start.time)
-            weighing.log_weights[:] = start.log_weights
+            system.set_state(start.state, time=start.time)
+            trace.log_weights[:] = start.log_weights
         else:
-            ensemble.reset()
-
-        def score(row: int, states: dict[str, Floats]) -> Floats:
-            return self._score(ensemble, first + row, states)
-
-        needs_states = self.compare is not None
-        return run_stepwise(
-            ensemble, self.times[first:], score, weighing, needs_states=needs_states, **keep
-        )
+            system.reset()
+        system.require_span(max([system.time, *self.rows[-1:], *save_at]))
+        self._recording = self._is_bootstrap and (states or self.compare is not None)
+        tracker = Tracker(self.filter, system, trace, save_at, self._states if states else None)
+        self.filter.begin(trace, sorted(save_at))
+        run_filter(tracker, trace, self.threshold)
+        if trace.terms.sum() > -math.inf:
+            tracker.save_before(math.inf)
+        trace.means = tracker.means() if states else {}
+        return trace, tracker
 
     def run(
         self,
@@ -185,68 +186,61 @@ class SeriesLikelihood:
         save_at: Sequence[Any],
         start: Snapshot | None,
     ) -> FilterResult:
-        ensemble = self.take(pars)
+        ensemble, options = self.take(pars), self.options
         if start and len(start.log_weights) != ensemble.n_particles:
             message = (
                 f"The start has {len(start.log_weights)} particles, not {ensemble.n_particles}."
             )
             raise ParameterError(message, hint="Go on with the same n_particles.")
-        times = (
+        self.rows = times = (
             self.times[self.times > start.time + 1e-9 * abs(start.time)] if start else self.times
         )
         moments = ensemble.grid.read(list(save_at))
         if len(moments):
-            begin = start.time if start else self.options.start
+            begin = start.time if start else options.start
             ensemble.grid.check(begin, np.unique(moments), lambda _: "save_at")
-        tracker, saved = self._tracker(ensemble) if states or n_trajectories else None, {}
+        states, found = states or n_trajectories > 0, dict[str, Any]()
         # One particle runs natively past a failure, and then could not say what it expected.
-        native = None if tracker or len(moments) or start else self.native
+        native = None if states or len(moments) or start else self.native
         if native and (self.guarded(native) > -math.inf or not native.alone):
             native.finish()
-            weighing = native.weighing
+            kept = (getattr(native.weighing, n) for n in "log_weights terms ess n_invalid".split())  # noqa: SIM905
+            trace = Trace(*map(np.copy, kept))
         else:
-            weighing = self._weighing(len(times))
-            keep = {"tracker": tracker, "save_at": moments.tolist()}
-            saved = self.guarded(lambda: self._stepwise(ensemble, weighing, start, **keep))
-        failure, calendar = self._failure(ensemble, weighing), self.options.calendar
+            trace, tracker = self.guarded(lambda: self.stepwise(start, moments.tolist(), states))
+            self.filter.finish(trace)
+            saved = zip(save_at, moments, strict=True)
+            found["saved"] = {key: tracker.saved[at] for key, at in saved if at in tracker.saved}
+            for kind, means in trace.means.items():
+                found[kind] = self._dataset(means, {})
+            if n_trajectories and tracker.is_whole:
+                paths = tracker.trajectories(n_trajectories)
+                found["trajectories"] = self._dataset(paths, {"trajectory": None})
+        failure, calendar = self._failure(trace), options.calendar
         return FilterResult(
-            sum(weighing.terms.tolist(), 0.0),
+            sum(trace.terms.tolist(), 0.0),
             calendar.to_dates(times) if calendar else times.copy(),
-            weighing.terms.copy(),
-            weighing.ess.copy(),
-            weighing.n_invalid.copy(),
-            self.options.seed,
+            trace.terms,
+            trace.ess,
+            trace.n_invalid,
+            options.seed,
             failure,
-            final=None if failure else snapshot(ensemble, weighing),
-            saved={key: saved[at] for key, at in zip(save_at, moments, strict=True) if at in saved},
-            **self._states(tracker, weighing, times, n_trajectories) if tracker else {},
+            final=None if failure else snapshot(ensemble, trace),
+            notes=tuple(trace.notes),
+            collapse=None if failure else collapse(trace.ess, ensemble.n_particles, self.where),
+            **found,
         )
 
-    def _tracker(self, ensemble: Ensemble) -> Tracker:
-        # The pasts of discrete delays are kept, so that a sampled path can be run on.
-        hidden = {n: s for n, s in ensemble.state_shapes.items() if n.startswith("_past")}
-        return Tracker({**ensemble.recorded_shapes, **hidden}, Ancestry(ensemble.n_particles))
+    def _dataset(self, values: Mapping[str, Floats], axes: Mapping[str, Any]) -> Any:
+        return as_dataset(values, axes, self.rows, self.options)
 
-    def _states(
-        self, tracker: Tracker, weighing: Weighing, times: Floats, n_trajectories: int
-    ) -> dict[str, Any]:
-        whole = len(tracker.filtered) == len(times) > 0
-        smoothed = tracker.ancestry.means(np.exp(weighing.log_weights)) if whole else ()
-        means = {"predicted": tracker.predicted, "filtered": tracker.filtered, "smoothed": smoothed}
-        found = {}
-        for kind, rows in means.items():
-            values = {n: v for n, v in tracker.by_time(rows, len(times)).items() if n[0] != "_"}
-            found[kind] = as_dataset(values, {}, times, self.options)
-        if whole and n_trajectories:
-            paths = tracker.sample(weighing, n_trajectories)
-            found["trajectories"] = as_dataset(paths, {"trajectory": None}, times, self.options)
-        return found
+    def where(self, row: int) -> str:
+        place = self.observed.series.where(len(self.times) - len(self.rows) + row)
+        return f"time {self.system.grid.show(self.rows[row])} ({place})"
 
-    def _failure(self, ensemble: Ensemble, weighing: Weighing) -> Impossible | None:
-        if not len(failed := np.flatnonzero(weighing.terms == -math.inf)):
+    def _failure(self, trace: Trace) -> Impossible | None:
+        if not len(failed := np.flatnonzero(trace.terms == -math.inf)):
             return None
-        row = len(self.times) - len(weighing.terms) + int(failed[0])
-        time = float(self.times[row])
-        where = f"time {ensemble.grid.show(time)} ({self.observed.series.where(row)})"
-        scorer, n_invalid = None if self.compare else ensemble, int(weighing.n_invalid[failed[0]])
-        return explain(scorer, self.observation(row), time, where, n_invalid)
+        row, scorer = int(failed[0]), None if self.compare else self.system
+        facts = float(self.rows[row]), self.where(row), int(trace.n_invalid[row])
+        return explain(scorer, self.observation(row), *facts)

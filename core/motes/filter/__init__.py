@@ -1,0 +1,8 @@
+"""What the author of a filter builds on. A plugin returns subclasses of `Filter` from its
+`motes_filters` hook. Methods that filter for themselves use `Particles` and `run_filter`.
+"""
+
+from motes.filter._base import Filter, Series
+from motes.filter._loop import Particles, Trace, run_filter, systematic
+
+__all__ = ["Filter", "Particles", "Series", "Trace", "run_filter", "systematic"]
