@@ -30,6 +30,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         "model": {
             "name": model.name,
             "text": getattr(model, "text", None),
+            "dialect": getattr(model, "dialect", None),
             "includes": dict(getattr(model, "includes", {})),
             "states": model.states,
         },

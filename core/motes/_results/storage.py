@@ -84,7 +84,11 @@ def _model(source: Path, stored: Mapping[str, Any], given: Any, allow_native: bo
             hint="If you trust where the file came from, load it with allow_native=True.",
         )
     return parse(
-        stored["text"], name=stored["name"], includes=stored["includes"], allow_native=allow_native
+        stored["text"],
+        name=stored["name"],
+        includes=stored["includes"],
+        allow_native=allow_native,
+        dialect=stored.get("dialect", "auto"),
     )
 
 
