@@ -32,6 +32,10 @@ if TYPE_CHECKING:
     from motes._results.fit import Fit
     from motes._results.profile import Profile
     from motes._results.storage import load_fit
+    from motes._scoring.backtest import backtest
+    from motes._scoring.hub import read_hub, to_hub
+    from motes._scoring.result import Backtest
+    from motes._scoring.score import score
     from motes._simulation.parts import Parts
     from motes._simulation.simulate import simulate, system
     from motes._validate.report import Validation
@@ -42,6 +46,7 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `import motes` and `motes --help` stay quick.
 _HOMES = {
+    "Backtest": "_scoring.result",
     "Data": "_data.data",
     "Estimate": "_results.estimate",
     "FilterResult": "_likelihood.outcomes",
@@ -55,6 +60,7 @@ _HOMES = {
     "System": "protocols",
     "Validation": "_validate.report",
     "backends": "_plugins",
+    "backtest": "_scoring.backtest",
     "fit": "_fitting.fit",
     "hookimpl": "_plugins",
     "likelihood": "_likelihood.likelihood",
@@ -66,14 +72,18 @@ _HOMES = {
     "plot": "_pictures.plot",
     "prior_predictive": "_prediction.prior",
     "read_data": "_data.read",
+    "read_hub": "_scoring.hub",
     "register": "_plugins",
+    "score": "_scoring.score",
     "simulate": "_simulation.simulate",
     "system": "_simulation.simulate",
+    "to_hub": "_scoring.hub",
     "validate": "_validate.validate",
 }
 
 __all__ = [
     "BackendError",
+    "Backtest",
     "Data",
     "DataError",
     "Estimate",
@@ -94,6 +104,7 @@ __all__ = [
     "System",
     "Validation",
     "backends",
+    "backtest",
     "fit",
     "hookimpl",
     "likelihood",
@@ -105,9 +116,12 @@ __all__ = [
     "plot",
     "prior_predictive",
     "read_data",
+    "read_hub",
     "register",
+    "score",
     "simulate",
     "system",
+    "to_hub",
     "validate",
 ]
 

@@ -110,6 +110,32 @@ class FitOptions:
         )
 
 
+def prepare_fit(
+    path: Path,
+    data: Path,
+    outputs: list[Path | None],
+    how: FitOptions,
+    setup: ModelOptions,
+    reading: ReadOptions,
+    run: RunOptions,
+    **filtering: Any,
+) -> tuple[motes.Likelihood, dict[str, Any]]:
+    """The likelihood, and the keywords of `motes.fit`."""
+    model, parameters = setup.load(path)
+    prior_files = [prior for prior in how.priors() if isinstance(prior, Path)]
+    check_outputs([*outputs, how.checkpoint], [data, *prior_files, *setup.files(path, model)])
+    likelihood = motes.likelihood(model, reading.data(data), **filtering, **run.keywords())
+    keywords = how.keywords(model, likelihood.groups)
+    # The file that serves to simulate has every parameter, and should serve here too.
+    freed = how.fitted(keywords) - parameters.typed
+    fixed = {n: v for n, v in parameters.by_name(likelihood.groups).items() if n not in freed}
+    keywords |= {"fixed": fixed, "seed": run.seed}
+    options = values.read_options(how.options, "--option")
+    for name in options.keys() & {*keywords, "progress", "executor", "transform", "likelihood"}:
+        raise ParameterError(f"'{name}' cannot be set with --option.", hint="See motes fit --help.")
+    return likelihood, keywords | options
+
+
 def fit(
     path: ModelPath,
     data: DataPath,
@@ -130,26 +156,23 @@ def fit(
 
     Parameters from --set are held fixed, and so are those from --pars that are not fitted.
     """
-    model, parameters = setup.load(path)
-    prior_files = [prior for prior in how.priors() if isinstance(prior, Path)]
-    check_outputs([out, report, how.checkpoint], [data, *prior_files, *setup.files(path, model)])
     if out and out.suffix.lower() in (".csv", ".html"):
         raise ParameterError(
             f"--out saves the whole fit as NetCDF, so '{out}' is a misleading name.",
             hint="Name it fit.nc. The summary goes to standard output, and --report writes a page.",
         )
-    likelihood = motes.likelihood(
-        model, reading.data(data), n_particles=n_particles, backend=backend, **run.keywords()
+    likelihood, keywords = prepare_fit(
+        path,
+        data,
+        [out, report],
+        how,
+        setup,
+        reading,
+        run,
+        n_particles=n_particles,
+        backend=backend,
     )
-    keywords = how.keywords(model, likelihood.groups)
-    # The file that serves to simulate has every parameter, and should serve here too.
-    freed = how.fitted(keywords) - parameters.typed
-    fixed = {n: v for n, v in parameters.by_name(likelihood.groups).items() if n not in freed}
-    keywords |= {"fixed": fixed, "seed": run.seed}
-    options = values.read_options(how.options, "--option")
-    for name in options.keys() & {*keywords, "progress", "executor", "transform", "likelihood"}:
-        raise ParameterError(f"'{name}' cannot be set with --option.", hint="See motes fit --help.")
-    result = motes.fit(likelihood, progress=not quiet, **keywords, **options)
+    result = motes.fit(likelihood, progress=not quiet, **keywords)
     if out:
         result.save(out)
     table = result.summary()

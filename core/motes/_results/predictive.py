@@ -9,7 +9,14 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from motes._labels import Arrays
-from motes._prediction.predictor import N_DRAWS, Draw, Predictor, Seed, require_count
+from motes._prediction.predictor import (
+    N_DRAWS,
+    Draw,
+    Predictor,
+    Seed,
+    require_count,
+    with_enough_particles,
+)
 from motes._prediction.prior import prior_predictive as prior_predictive
 from motes._results.result import Pictures, Result, Variables
 from motes._run.options import choose_seed
@@ -19,9 +26,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from motes._pictures.plot import Drawing
-
-# A path taken from a filter is biased by about 1 / n_particles, even if the parameters are not.
-_FEWEST_PARTICLES = 500
 
 
 class Predictive(Result):
@@ -110,10 +114,10 @@ class Predictive(Result):
     ) -> Predictor:
         if n_draws is not None:
             require_count(n_draws)
-        likelihood = self.likelihood
         if n_particles is None:
-            n_particles = max(likelihood.n_particles, 1 if likelihood.exact else _FEWEST_PARTICLES)
-        likelihood = likelihood.replace(n_particles=n_particles)
+            likelihood = with_enough_particles(self.likelihood)
+        else:
+            likelihood = self.likelihood.replace(n_particles=n_particles)
         return Predictor(likelihood, self._space, self._chosen(seed), executor)
 
     @abstractmethod
