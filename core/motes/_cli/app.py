@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import inspect
 import io
-import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -16,6 +15,7 @@ import typer
 
 import motes
 from motes._cli import fitting, inspecting, running
+from motes._cli.advice import as_flags
 from motes._cli.output import say
 
 _COMMANDS: Sequence[Callable[..., None]] = (
@@ -28,14 +28,6 @@ _COMMANDS: Sequence[Callable[..., None]] = (
     running.validate,
     inspecting.plugins,
     inspecting.cache,
-)
-_READING = re.compile(
-    r"\b(time|columns|group|axes|missing|replace|decimal|dates|separator|encoding|sheet|skip)="
-    r"('[^']*'|\[[^\]]*\]|\{[^}]*\})"
-)
-_KEYWORD = re.compile(
-    r"(?<![\w(])(allow_native|fit_steps|deterministic|backend|method|n_particles|n_draws|n_chains"
-    r"|n_warmup|n_workers|max_steps|rtol|atol|t0|dt|seed|prior|start|bounds|checkpoint)=(True\b)?"
 )
 
 
@@ -97,18 +89,8 @@ def build_app() -> typer.Typer:
     return app
 
 
-def _as_flags(advice: str) -> str:
-    """Advice that names keywords of Python functions, in terms of the command line."""
-    if found := _READING.search(advice):
-        option = found[0].replace('"', '\\"').replace("$", "\\$").replace("`", "\\`")
-        return f'{advice}\nOn the command line, write such an option as --read "{option}".'
-    advice = re.sub(r"\b(?:observe|given)=\{['\"](\w+)['\"]: ([^}]*)\}", r'--given "\1=\2"', advice)
-    flagged = _KEYWORD.sub(lambda k: f"--{k[1].replace('_', '-')}{'' if k[2] else '='}", advice)
-    return re.sub(r"(--[a-z0-9-]+)=(?=[.,;:]?(\s|$))", r"\1", flagged)
-
-
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    say(f"warning: {_as_flags(str(message))}")
+    say(f"warning: {as_flags(str(message))}")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -120,7 +102,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         try:
             build_app()(arguments, prog_name="motes")
         except motes.MotesError as error:
-            error.hint = error.hint and _as_flags(error.hint)
+            error.hint = error.hint and as_flags(error.hint)
             say(f"error: {error}")
         except MemoryError:
             say("error: There is not enough memory. Ask for fewer particles, draws or times.")

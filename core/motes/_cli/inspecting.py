@@ -37,6 +37,7 @@ def check(
     keywords = run.keywords()
     build = {name: keywords[name] for name in ("dt", "deterministic") if name in keywords}
     each = [parameters.shared | own for own in parameters.by_group.values()] or [parameters.shared]
+    each = [run.plain(model, pars) for pars in each]
     if show:
         shown = model.ir(each[0], **build) if show == "ir" else model.code(show, each[0], **build)
         print(printable(str(shown)))
