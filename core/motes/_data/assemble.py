@@ -22,7 +22,14 @@ from motes._data.labels import Key, infer_axes, read_key
 from motes._data.names import alike, listing, loosely, quoted, split_index, stream_name, tidy
 from motes._data.numerals import NumberReader, is_number
 from motes._data.options import Options
-from motes._data.repeats import advice_on_repeats, find_repeat, in_part_periods, summed, with_zeros
+from motes._data.repeats import (
+    advice_on_repeats,
+    find_repeat,
+    in_part_periods,
+    summed,
+    warn_of_totals,
+    with_zeros,
+)
 from motes._data.reshaping import dates_to_rows, gaps, has_dates_as_columns, rows_in_use
 from motes._data.table import Column, Table, is_missing
 from motes._data.times import (
@@ -45,6 +52,7 @@ def assemble(table: Table, options: Options) -> Data:
     table = rows_in_use(table, options)
     if wide := not options.time and not named_time(table) and has_dates_as_columns(table):
         table, options = dates_to_rows(table, options)
+        warn_of_totals(table, [column for column in table.columns if column.name == "group"])
     if options.count:
         table = _without_undated_cases(table, options)
     data = _Assembler(table, options).data()
@@ -138,6 +146,7 @@ class _Assembler:
         if options.count:
             values[stream_name(options.count)] = np.ones(len(table.rows))
         elif options.repeats:
+            warn_of_totals(table, list(filter(_is_words, self.left)))
             partial = in_part_periods(self.times, self.groups)
             values = {name: np.where(partial, np.nan, v.T).T for name, v in values.items()}
         names = self.group.labels if self.group else None

@@ -12,7 +12,7 @@ import numpy as np
 from motes._data.names import loosely, quoted
 from motes._data.options import Options
 from motes._data.reshaping import is_time_header
-from motes._data.table import Column, Table, objects
+from motes._data.table import TIME_NAMES, Column, Table, objects
 from motes.errors import DataError
 
 HEADER_WITHIN = 200  # rows that are not empty
@@ -36,7 +36,7 @@ def _is_name(cell: Any) -> bool:
 
 
 def names_the_time(row: Row, options: Options) -> bool:
-    names = options.time_names
+    names = options.time_names if options.time else (*TIME_NAMES, "week", "month")
     return any(isinstance(cell, str) and loosely(cell) in names for cell in row.cells)
 
 
@@ -45,8 +45,8 @@ def _count_values(row: Row) -> int:
 
 
 def _heads_dates(row: Row) -> bool:
-    """Whether a row is names and then dates, as the header of a table with a column for each."""
-    dates = list(itertools.dropwhile(_is_name, row.filled))
+    """Whether a row is only names and dates, as the header of a table with a column for each."""
+    dates = [cell for cell in row.filled if not _is_name(cell)]
     return len(dates) > 1 and all(map(is_time_header, dates))
 
 
@@ -113,7 +113,7 @@ def _check_width(row: Row, header: Row, source: str, ragged: bool) -> None:
 def _past_row_names(header: Row, body: Sequence[Row], source: str, options: Options) -> Row:
     """R's `write.table` begins each row with its name, in quotes, and gives that no header."""
     width = len(header.filled)
-    fits = header.cells[0] != "" and all(any(row.cells[width:]) for row in body)
+    fits = len(header.cells) == width and all(any(row.cells[width:]) for row in body)
     fits = fits and all(len(row.filled) <= width + 1 for row in body)
     names = {str(row.cells[0]) for row in body}
     if options.row_names is False or not fits or len(names) < max(len(body), 1):

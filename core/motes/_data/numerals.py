@@ -129,6 +129,8 @@ class NumberReader:
         if mark is None:
             point, comma = (f"{reading:.15g}" for reading in readings)
             hint = f"Pass decimal='.' for {point}, or decimal=',' for {comma}."
+            if self._marks == {","}:
+                hint = f"Pass decimal=',' for {comma}, since other cells have a decimal comma."
             raise self._table.fault(
                 row, column, f"{quoted(text)} could be {point} or {comma}.", hint
             )

@@ -34,6 +34,7 @@ _FORMS = [
         rf"(?P<name>[a-z]{{3,9}})[-/., ]*{_YEAR}",
     )
 ]
+_DECIMAL = re.compile(r"\d+[.,]\d+")
 _MARKS = {
     **dict.fromkeys(("w", "kw"), "iso week"),
     **dict.fromkeys(("wk", "week", "ew", "se"), "week"),
@@ -67,7 +68,7 @@ def month_number(text: str) -> int:
 
 def parse_period(cell: Any) -> Numbered | None:
     """Such as 2031-W05, 2031M02, Feb 2031, 2031-Q1 or 2031-02."""
-    if not isinstance(cell, str) or len(cell) > 20:
+    if not isinstance(cell, str) or len(cell) > 20 or _DECIMAL.fullmatch(cell):
         return None
     for form in _FORMS:
         if found := form.fullmatch(cell.casefold()):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,7 +20,9 @@ from motes._data.reshaping import gaps, spellings
 from motes._data.table import Column, Table
 from motes._data.times import Times
 from motes._limits import MAX_CELLS
-from motes.errors import DataError
+from motes.errors import DataError, MotesWarning
+
+_TOTALS = frozenset(["total", "totals", "grand total", "all", "all ages", "overall", "world"])
 
 
 def find_repeat(
@@ -76,6 +79,22 @@ def _is_serial_number(column: Column) -> bool:
     """Whether a column is named as the identifier of a case is, and never repeats."""
     last = column.name.casefold().replace(" ", "_").replace(".", "_").rpartition("_")[2]
     return last in ("id", "caseid") and _codes(column).max() + 1 == len(column.cells)
+
+
+def warn_of_totals(table: Table, labels: Sequence[Column]) -> None:
+    """A row that totals the others would be counted beside them."""
+    for column in labels:
+        texts = spellings(column) if column.cells.ndim == 1 else []
+        if (totals := _TOTALS.intersection(texts)) and len(set(texts)) > len(totals):
+            row = min(map(texts.index, totals))
+            fault = table.fault(
+                row, column,
+                f"{quoted(column.cells[row])} looks like a total of the other rows, which would "
+                "then count twice.",
+                "Choose the rows to read with keep= or skip=.",
+            )  # fmt: skip
+            warnings.warn(str(fault), MotesWarning, stacklevel=2)
+            return
 
 
 def summed(rows: Rows) -> Rows:

@@ -79,6 +79,8 @@ def dates_to_rows(table: Table, options: Options) -> tuple[Table, Options]:
     labels += [table.require(name, "axes") for name in options.axes]
     if not labels and len(table.rows) > 1 and options.repeats is None:
         labels = _row_names(others)
+    if options.repeats:  # so that a row of totals can be noticed
+        labels += [column for column in _words(others) if column not in labels]
     wanted = list((options.columns or {}).values())
     stream = wanted[0] if len(wanted) == 1 and not table.find(wanted[0]) else "value"
     headers = objects(_MADE_A_NAME.sub("", column.name) for column in dated)
@@ -92,9 +94,13 @@ def dates_to_rows(table: Table, options: Options) -> tuple[Table, Options]:
     return long, replace(options, time=("date",))
 
 
+def _words(columns: Sequence[Column]) -> list[Column]:
+    return [c for c in columns if not all(is_number(x) or is_missing(x) for x in c.cells.flat)]
+
+
 def _row_names(columns: Sequence[Column]) -> list[Column]:
     """The first column that names each row, or else the columns of words joined into one."""
-    words = [c for c in columns if not all(is_number(x) or is_missing(x) for x in c.cells.flat)]
+    words = _words(columns)
     parts = zip(
         *(["" if x is None or x != x else str(x) for x in c.cells] for c in words), strict=True
     )

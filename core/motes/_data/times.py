@@ -88,10 +88,11 @@ def _find_time(table: Table, options: Options) -> list[Column]:
     if len(found) == 1:
         return found
     if not found and (unit := next((u for u in ("week", "month", "quarter") if u in units), None)):
-        if all(_is_year_and_number(cell) for cell in units[unit].cells[:50]):
-            return [units[unit]]
-        if "year" in units:
+        whole = any(map(_is_year_and_number, units[unit].cells[:50]))
+        if "year" in units and not whole:
             return [units["year"], units[unit]]
+        if whole or options.weeks:
+            return [units[unit]]
     names = [column.name for column in found or table.columns]
     likely = found or [*units.values(), *filter(_counts_up, table.columns)]
     choose = f"If it is {quoted(likely[0].name)}, pass time={likely[0].name!r}. " if likely else ""
