@@ -26,6 +26,10 @@ Seed = Annotated[int | None, option(metavar="N", help="Repeats a run. By default
 Particles = Annotated[
     int | None, option("--n-particles", "--particles", "-n", metavar="N", help="Particles to run.")
 ]
+Filter = Annotated[
+    str | None,
+    option("--filter", metavar="NAME", help="A filter that 'motes plugins' lists, or auto."),
+]
 _TIMES_HELP = "FIRST:LAST, FIRST:LAST:STEP or a list with commas, of numbers or dates."
 Times = Annotated[str, option(metavar="TIMES", help=_TIMES_HELP)]
 

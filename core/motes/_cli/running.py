@@ -11,6 +11,7 @@ import motes
 from motes._cli.options import (
     Backend,
     DataPath,
+    Filter,
     Given,
     ModelOptions,
     ModelPath,
@@ -65,6 +66,7 @@ def loglik(
     data: DataPath,
     *,
     n_particles: Particles = None,
+    filter: Filter = None,
     replicates: Annotated[
         int | None, option(metavar="N", help="Average this many filters, for a standard error.")
     ] = None,
@@ -79,9 +81,8 @@ def loglik(
     """Print the log-likelihood of data under a model."""
     model, parameters = setup.load(path)
     check_outputs([terms], [data, *setup.files(path, model)])
-    likelihood = motes.likelihood(
-        model, reading.data(data), n_particles=n_particles, backend=backend, **run.keywords()
-    )
+    filtering = given(n_particles=n_particles, filter=filter, backend=backend)
+    likelihood = motes.likelihood(model, reading.data(data), **filtering, **run.keywords())
     pars = parameters.for_groups(likelihood.groups)
     result = likelihood.run(pars, states=False)
     by_group: dict[Any, motes.FilterResult] = dict(result.groups or {}) or {None: result}
@@ -90,6 +91,8 @@ def loglik(
         average = likelihood.replicate(pars, replicates)
         value = average.log_likelihood
         say(f"The standard error of {replicates} replicates is {average.standard_error:.3g}")
+    for note in result.notes:
+        say(f"note: {note}")
     for group, part in by_group.items():
         if part.failure is not None and value == float("-inf"):
             say(f"warning: {'' if group is None else f'group {group!r}: '}{part.failure}")
