@@ -7,7 +7,7 @@ import glob
 import os
 import time
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,7 @@ class Saved(Record):
     identity: dict[str, Any]
     probe: Floats
     state: Any
+    centring: Any = field(default=None, metadata=serialisation.ADDED)  # of the fit's request
 
 
 class Checkpoint:
@@ -40,6 +41,7 @@ class Checkpoint:
         self._path = None if path is None else Path(path).expanduser()
         self._saved = self._read()
         self._due = 0.0
+        self.centring = self._saved and self._saved.centring
 
     @property
     def seed(self) -> int | None:
@@ -65,7 +67,7 @@ class Checkpoint:
             return None
         identity = {name: _digest(value) for name, value in facts().items()}
         if self._saved is None:
-            self._saved = Saved(seed, identity, probe(), None)
+            self._saved = Saved(seed, identity, probe(), None, self.centring)
             self.write(None)  # so that a path that cannot be written shows at once
         else:
             newer = set(defaults) - self._saved.identity.keys()

@@ -19,6 +19,7 @@ from motes._fitting import choice
 from motes._fitting.outcome import make_result
 from motes._likelihood.likelihood import Likelihood
 from motes._problem.job import Job
+from motes._problem.pilot import choose_centring, reparametrised
 from motes._problem.priors.reading import describe_prior
 from motes._problem.request import read_starts
 from motes._problem.space import make_space
@@ -132,6 +133,14 @@ def fit(
     goal = read_goal(*(counts.pop(name, None) for name in _GOAL))
     chosen = configure(plugin, options)
     seed = choose_seed(store.seed if seed is None else seed)
+    # A proposal that the user gives is for the parameters as they wrote them.
+    if (issubclass(plugin, Sampler) or "prior" in plugin.needs) and getattr(
+        chosen, "covariance", None
+    ) is None:
+        if store.seed is None:
+            store.centring = choose_centring(likelihood, space, starts, seed)
+        space, changed = reparametrised(space, store.centring)
+        notes += changed
     job = Job(likelihood, space, Starts(space, starts), seed, chosen)
     settings = {
         "prior": describe_prior(space.request.priors),

@@ -51,7 +51,7 @@ class Earlier(Record):
 
 def earlier(space: Space, posterior: Mapping[str, Floats]) -> Earlier:
     """From a fit's space and its draws, each by (chain, draw, *own axes)."""
-    rng = np.random.default_rng(0)
+    space, rng = space.centred, np.random.default_rng(0)
     draws = {name: a.reshape(-1, *a.shape[2:]) for name, a in posterior.items()}
     with np.errstate(all="ignore"):
         x = space.spread_integers(space.positions(draws), rng)
@@ -66,7 +66,10 @@ def earlier(space: Space, posterior: Mapping[str, Floats]) -> Earlier:
     width = (4 / ((space.size + 2) * len(kept))) ** (1 / (space.size + 4))
     centres = np.linalg.solve(term, (kept - kept.mean(axis=0)).T).T
     return Earlier(
-        space.request, x.mean(axis=0), width * whole, centres * math.sqrt(1 - width**2) / width
+        replace(space.request, centring=None),
+        x.mean(axis=0),
+        width * whole,
+        centres * math.sqrt(1 - width**2) / width,
     )
 
 

@@ -56,6 +56,9 @@ class CellTable:
         self.request = request
         self.variables: dict[str, Variable] = {}
         self.promised: dict[str, tuple[int, ...]] = {}  # shapes known before their variables
+        # The variables whose priors have a fitted bound or spread, and whether it is a spread.
+        self.dependent: dict[str, bool] = {}
+        self.slots: dict[int, int] = {}  # for a standardised cell, the one that `x` fills
         self._constants: dict[str, Variable] = {}
         self._buffer = np.zeros(64, _CELL)
         self.table = self._buffer[:0]

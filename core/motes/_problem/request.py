@@ -50,6 +50,9 @@ class Request(Record):
     transformed: bool
     transform: Callable[..., Any] | None = field(default=None, metadata=LIVE)
     ignores_extra: bool = field(default=False, metadata=ADDED)  # fixed values that nothing reads
+    # With None, each cell is on the scale of its own fixed bounds. Otherwise `priors.centring`
+    # applies, and this has the estimates and precisions of each array that it may standardise.
+    centring: dict[str, Floats] | None = field(default=None, metadata=ADDED)
 
 
 def make_request(

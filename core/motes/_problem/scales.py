@@ -49,6 +49,9 @@ class Scales:
                 "parameter at one value, put it in fixed.",
                 place=place,
             )
+        self.slots = np.array([layout.slots.get(cell, cell) for cell in self.cells.tolist()])
+        self.standardised = self.slots != self.cells
+        self.low[self.standardised], self.high[self.standardised] = -np.inf, np.inf
         self.bounds, self._whole = Bounds(self.low, self.high), np.flatnonzero(self.integer)
         self.plain = not self._simplexes and not self._whole.size
 
@@ -58,7 +61,7 @@ class Scales:
         if self._whole.size:
             whole = self._whole
             z[whole] = np.clip(np.rint(z[whole].T), self.low[whole] + 0.5, self.high[whole] - 0.5).T
-        flat[self.cells] = z
+        flat[self.slots] = z
         for rows, shares in self._simplexes:
             left = np.exp(-np.cumsum(np.logaddexp(0, x.T[shares]), axis=1))
             flat[rows[:, 1:-1]] *= left[:, :-1]
@@ -68,7 +71,7 @@ class Scales:
 
     def position(self, flat: Floats) -> Any:
         """The `x` that fills these fitted cells."""
-        z = flat[self.cells]
+        z = flat[self.slots]
         for rows, shares in self._simplexes:
             left = np.cumsum(flat[rows[:, ::-1]], axis=1)[:, ::-1]
             z[shares] /= left[:, :-1]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 # The first number of a key says what the work is.
-CHAIN, ROUND, ITEM, PROBE = range(4)
+CHAIN, ROUND, ITEM, PROBE, PILOT = range(5)
 Key = tuple[int, ...]
 
 

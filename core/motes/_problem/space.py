@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import math
 import pickle
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from motes import _serialisation as serialisation
 from motes._builtins import transforms
-from motes._problem.compiled_prior import compile_prior
+from motes._problem.compiled_prior import CompiledPrior
 from motes._problem.inputs import Inputs, check_names
 from motes._problem.layout import CellTable, Role
 from motes._problem.priors.python import Function, lay_out_named, value_of
@@ -52,6 +53,7 @@ class Space:
         table = layout.table
         self.direct = (
             scales.plain
+            and not layout.slots
             and not (request.transformed or self.by_group)
             and all((table["role"][v.cells] == Role.FITTED).all() for v in inputs.varying)
             and set(self.slices) <= set(request.inputs)
@@ -66,17 +68,25 @@ class Space:
         self._densities = [p.log_density for p in self.terms if self.has_prior]
         limited = np.isfinite(table["low"]) | np.isfinite(table["high"])
         unscaled = np.flatnonzero((table["role"] == Role.DERIVED) & limited)
+        unscaled = np.union1d(unscaled, self.scales.cells[self.scales.standardised])
         self._checked = np.union1d(unscaled, self.scales.simplex_cells())
         self._limits = table["low"][self._checked], table["high"][self._checked]
         varying = self.inputs.varying
-        self._wanted = np.unique(np.concatenate([variable.cells.ravel() for variable in varying]))
-        self._slots = {v.name: 1 + np.searchsorted(self._wanted, v.cells) for v in varying}
+        wanted = np.unique(np.concatenate([variable.cells.ravel() for variable in varying]))
+        self.compiled = CompiledPrior(self.layout, self.scales, self.terms, self._checked, wanted)
+        # Where each value lies among the numbers that the compiled prior gives.
+        self.slots = {v.name: 1 + np.searchsorted(wanted, v.cells) for v in varying}
+        self.n_values = len(wanted)
 
     @functools.cached_property
-    def _compiled(self) -> Callable[[list[float]], list[float]] | None:
-        if not self.has_prior or self.layout.table["integer"][self._wanted].any():
-            return None
-        return compile_prior(self.layout, self.scales, self.terms, self._checked, self._wanted)
+    def centred(self) -> Space:
+        """The same parameters, each on the scale of its own fixed bounds."""
+        return Space(replace(self.request, centring=None)) if self.layout.slots else self
+
+    def from_centred(self, x: Floats) -> Floats:
+        if not self.layout.slots:
+            return x
+        return np.where(self.scales.standardised, self.position(self.centred.values(x)), x)
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle  # it can carry a lambda
@@ -139,12 +149,21 @@ class Space:
         return np.asarray(self.positions(rows)[0])
 
     @_quiet
-    def positions(self, values: Mapping[str, Any]) -> Floats:
+    def positions(self, values: Mapping[str, Any]) -> Any:
         """`position` for values that each lead with an axis of points."""
         flat = np.repeat(self._template[:, None], len(values[next(iter(self.shapes))]), axis=1)
         for name in self.shapes:
             flat.T[:, self.layout.variables[name].cells] = values[name]
+        return self._position(flat)
+
+    def _position(self, flat: Floats) -> Any:
+        for term in self.terms if self.layout.slots else ():
+            term.invert(flat)
         return self.scales.position(flat)
+
+    @_quiet
+    def cells_at(self, x: Floats) -> Floats:
+        return self._fill(x)[0]
 
     def pars(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return self.inputs(values)
@@ -164,12 +183,12 @@ class Space:
 
     def at(self, x: Floats) -> tuple[float, dict[str, Any]]:
         """The log prior and, if that is finite, the values. This runs at every step of a chain."""
-        if compiled := self._compiled:
+        if compiled := self.compiled.density:
             try:
                 if math.isfinite(sum(found := compiled(x.tolist()))):
                     return found[0], {
                         name: np.array(found)[slots] if slots.ndim else found[slots]
-                        for name, slots in self._slots.items()
+                        for name, slots in self.slots.items()
                     }
             except (ArithmeticError, ValueError):
                 pass
@@ -205,7 +224,7 @@ class Space:
             flat = self._template.copy()
             for term in self.terms:
                 term.draw(flat, rng)
-            x = self.spread_integers(self.scales.position(flat), rng)
+            x = self.spread_integers(self._position(flat), rng)
             if np.isfinite(x).all() and self.at(x)[0] > -math.inf:
                 return x
         raise FitError(

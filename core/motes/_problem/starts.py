@@ -14,7 +14,10 @@ from motes.protocols import Floats
 
 
 class Starts:
+    """`given` and `chosen` are on the centred scale, where no cell's place depends on another's."""
+
     def __init__(self, space: Space, given: Sequence[Mapping[str, Floats]]) -> None:
+        self._convert, space = space.from_centred, space.centred
         self._space = space
         self.given = [_position(space, start) for start in given]  # NaN where a start is silent
         self._centre = np.zeros(space.size)
@@ -32,8 +35,8 @@ class Starts:
     def candidate(self, index: int, attempt: int, rng: np.random.Generator) -> Floats:
         chosen = self.chosen(index)
         if not np.isnan(chosen).any():
-            return chosen.copy()
-        return np.where(np.isnan(chosen), self._guess(attempt, rng), chosen)
+            return self._convert(chosen.copy())
+        return self._convert(np.where(np.isnan(chosen), self._guess(attempt, rng), chosen))
 
     def _guess(self, attempt: int, rng: np.random.Generator) -> Floats:
         space = self._space

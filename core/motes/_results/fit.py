@@ -142,7 +142,7 @@ class Fit(Predictive):
         bar = Progress(self.method, shown=progress)
         with executing(job, executor, n_workers, Checkpoint(None), bar) as execution:
             outcome = sample(execution, plan, goal, chains)
-        notes = [note for note in self.notes if note.startswith("Picked")]
+        notes = [note for note in self.notes if note.startswith(("Picked", "Reparametrised"))]
         assert isinstance(outcome.found, Draws)
         longer = fit_of(outcome.found, about(outcome, self.settings, notes))
         longer.seconds = outcome.seconds + (self.seconds or 0.0)

@@ -37,6 +37,9 @@ class Space(Protocol):
     two is on the logit scale. A simplex of k cells takes k - 1 cells of `x`. An integer is the
     rounding of a real whose bounds are a half wider. "Values" are the fitted and derived
     parameters by name, on their natural scale; a per-group one has a leading group axis.
+
+    For a Bayesian method, a cell whose prior has a fitted spread or bound is standardised by them.
+    It then has no bounds of its own, and only `values` gives its value.
     """
 
     @property
@@ -65,7 +68,8 @@ class Space(Protocol):
     def direct(self) -> bool:
         """Whether the model takes each `natural(x)` just as it is, under the same name.
 
-        Not so with integers, simplexes, derived values, per-group parameters or a transform.
+        Not so with integers, simplexes, derived values, per-group or standardised parameters, or a
+        transform.
         """
 
     @property

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from motes._builtins.algebra import all_of, floor, lgamma, log, select, times_log
+from motes._builtins.algebra import ZERO, all_of, floor, lgamma, log, select, times_log
 from motes._builtins.distributions import DISTRIBUTIONS, POSITIVE, Distribution, Domain
 from motes._language.syntax import (
     Call,
@@ -22,6 +22,7 @@ from motes._language.syntax import (
     wrong_arguments,
 )
 from motes._problem.layout import Cells, Role, Variable
+from motes._problem.priors.centring import standardised
 from motes._problem.priors.formula import Formula, primitive_draw
 from motes._problem.priors.scope import LineScope
 from motes._problem.priors.term import Term, draw_within
@@ -30,22 +31,6 @@ from motes.ir import Expr
 from motes.protocols import Floats
 
 _NAMES = [*(name for name in DISTRIBUTIONS if name != "GammaWhiteNoise"), "Dirichlet"]
-
-
-class Rule(Term):
-    """`cells <- formula`."""
-
-    def __init__(self, scope: LineScope, cells: Cells, value: Expr) -> None:
-        self._cells, self._formula = cells, scope.formula(value)
-        self.written = self._cells, self._formula
-        self._in_turn = bool(np.isin(self._formula.reads, cells).any())
-
-    def derive(self, flat: Floats) -> None:
-        if not self._in_turn:
-            flat[self._cells] = self._formula(flat)
-            return
-        for row, cell in enumerate(self._cells):
-            flat[cell] = self._formula(flat, row)
 
 
 class _Written(Term):
@@ -59,13 +44,18 @@ class Density(_Written):
     """`cells ~ form(args)`."""
 
     def __init__(
-        self, scope: LineScope, cells: Cells, form: Distribution, args: list[Expr]
+        self,
+        scope: LineScope,
+        cells: Cells,
+        form: Distribution,
+        args: list[Expr],
+        log_jacobian: Expr,
     ) -> None:
         self._layout, self._cells = scope.layout, cells
-        self._density = scope.formula(form.log_density(scope.load(cells), *args))
+        self._density = scope.formula(form.log_density(scope.load(cells), *args) + log_jacobian)
         self.written = None, self._density
         self.drawn = scope.formula(form.draw(primitive_draw, *args))
-        self._in_turn = bool(np.isin(self.drawn.reads, cells).any())
+        self._drawn_in_turn = bool(np.isin(self.drawn.reads, cells).any())
         self.independent = bool(
             (scope.layout.table["role"][self.drawn.reads] == Role.CONSTANT).all()
         )
@@ -77,7 +67,7 @@ class Density(_Written):
                 layout, cells, lambda count: self.drawn.draw(flat, rng, (len(cells), count))
             )
             return
-        for row in range(len(cells)) if self._in_turn else [None]:
+        for row in range(len(cells)) if self._drawn_in_turn else [None]:
             these = cells if row is None else cells[row : row + 1]
             drawn = self.drawn.draw(flat, rng, (len(these), 1), row)[:, 0]
             flat[these] = np.where(layout.table["integer"][these], np.rint(drawn), drawn)
@@ -103,8 +93,8 @@ class Dirichlet(_Written):
         flat[self._rows] = gammas / gammas.sum(axis=1, keepdims=True)
 
 
-def density(scope: LineScope, variable: Variable, cells: Cells, right: Node) -> Density:
-    """The term for `cells ~ right`. It narrows their bounds to its support."""
+def density(scope: LineScope, variable: Variable, cells: Cells, right: Node) -> list[Term]:
+    """The terms for `cells ~ right`. This narrows their bounds to its support."""
     if not isinstance(right, Call) or right.function not in _NAMES:
         name = right.function if isinstance(right, Call) else getattr(right, "name", "")
         hint = suggest(name, _NAMES, f"The distributions are: {', '.join(_NAMES)}.")
@@ -124,13 +114,14 @@ def density(scope: LineScope, variable: Variable, cells: Cells, right: Node) -> 
     if form.name == "Uniform" and layout.table["integer"][cells].all():
         # So that the numbers at the ends are as likely as the rest.
         args = [-floor(-args[0]) - 0.5, floor(args[1]) + 0.5]
-    term = Density(scope, cells, form, args)
+    rule = standardised(scope, variable, cells, form, args)
+    term = Density(scope, cells, form, args, rule.log_jacobian if rule else ZERO)
     if term.independent and not form.discrete:
         trial = term.drawn.draw(layout.table["value"], np.random.default_rng(0), (len(cells), 64))
         if (trial == trial[:, :1]).all(axis=1).any():
             hint = "Widen it, or put the parameter in fixed."
             raise refuse("domain", "This puts all its weight on one value.", right.place, hint)
-    return term
+    return [rule, term] if rule else [term]
 
 
 def dirichlet(scope: LineScope, variable: Variable, rows: Cells, call: Call) -> Dirichlet:

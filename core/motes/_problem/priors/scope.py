@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from motes._builtins.algebra import as_condition, as_number, select
 from motes._builtins.distributions import DISTRIBUTIONS
@@ -53,10 +54,13 @@ class LineScope:
     def load(self, cells: Cells) -> Expr:
         """The value of one cell for each of the line's."""
         table = self.layout.table[cells]
-        if cells.size and (table["role"] == Role.CONSTANT).all() and np.ptp(table["value"]) == 0:
+        if cells.size and (table["role"] == Role.CONSTANT).all() and len(set(table["value"])) == 1:
             return Const(float(table["value"][0]))
         self._inputs.append(int(cells[0]) if cells.size and np.ptp(cells) == 0 else cells)
         return argument(len(self._inputs) - 1)
+
+    def constants(self, values: ArrayLike) -> Expr:
+        return self.load(self.layout.add_constants(values))
 
     def known(self, expression: Expr) -> Floats | None:
         """The value for each cell, if it reads nothing that is fitted."""
@@ -156,8 +160,7 @@ class LineScope:
             raise refuse("type", "A prior has numbers here, not text.", node.place)
         if isinstance(node, Name):
             if node.name in INDEX_NAMES[: len(self.indices)]:
-                along = self.indices[INDEX_NAMES.index(node.name)]
-                return self.load(self.layout.add_constants(along))
+                return self.constants(self.indices[INDEX_NAMES.index(node.name)])
             if node.name == "pi" and not self.layout.find("pi"):
                 return Const(math.pi)
         slots = node.slots if isinstance(node, Index) else (None,) * len(self.variable(node).shape)

@@ -9,7 +9,9 @@ import numpy as np
 
 from motes._problem.layout import Cells, CellTable
 from motes._problem.priors.formula import Formula
+from motes._problem.priors.scope import LineScope
 from motes.errors import FitError
+from motes.ir import Expr
 from motes.protocols import Floats
 
 _MOST_CANDIDATES = 2**20
@@ -22,11 +24,16 @@ class Term:
     """
 
     can_draw = True
+    in_turn = False  # whether each of its cells reads those before it
     # For a line of text: the cells that it sets, or None if it is a density, and its formula.
     written: tuple[Any, Formula] | None = None
 
     def derive(self, flat: Floats) -> None:
         """Set the derived cells."""
+
+    def invert(self, flat: Floats) -> None:
+        """From the fitted values, set the cells that `x` would fill."""
+        self.derive(flat)
 
     def log_density(self, flat: Floats) -> Any:
         return 0.0
@@ -65,3 +72,19 @@ def draw_within(layout: CellTable, cells: Cells, candidates: Callable[[int], Flo
         spent += count
         count = min(8 * count, max(8, _MOST_CANDIDATES // cells.size))
     return found.reshape(cells.shape)
+
+
+class Rule(Term):
+    """`cells <- formula`."""
+
+    def __init__(self, scope: LineScope, cells: Cells, value: Expr) -> None:
+        self._cells, self._formula = cells, scope.formula(value)
+        self.written = self._cells, self._formula
+        self.in_turn = bool(np.isin(self._formula.reads, cells).any())
+
+    def derive(self, flat: Floats) -> None:
+        if not self.in_turn:
+            flat[self._cells] = self._formula(flat)
+            return
+        for row, cell in enumerate(self._cells):
+            flat[cell] = self._formula(flat, row)

@@ -29,7 +29,7 @@ from motes._limits import deep_recursion
 from motes._problem.layout import MAX_CELLS, Cells, CellTable, Role, Variable
 from motes._problem.priors import lines
 from motes._problem.priors.scope import SIZES, LineScope, require_rank
-from motes._problem.priors.term import Term
+from motes._problem.priors.term import Rule, Term
 from motes.errors import ModelError, ParameterError, Place, suggest
 from motes.method import Record
 
@@ -235,15 +235,15 @@ def _lay_out_line(
     cells = cells.reshape(-1, cells.shape[-1]) if simplex else cells.ravel()
     if line.kind == "<-":
         return _derive(scope, variable, cells, left, right)
-    term: Term
+    terms: list[Term]
     if simplex and isinstance(right, Call):
-        term = lines.dirichlet(scope, variable, cells, right)
+        terms = [lines.dirichlet(scope, variable, cells, right)]
     else:
-        term = lines.density(scope, variable, cells, right)
+        terms = lines.density(scope, variable, cells, right)
     _require_filled(scope, variable, cells, left, in_turn=not simplex)
     layout.table["role"][cells] = Role.FITTED
     variable.parents |= scope.names
-    return [term]
+    return terms
 
 
 def _derive(
@@ -252,7 +252,7 @@ def _derive(
     value = scope.number(right)
     _require_filled(scope, variable, cells, left, in_turn=True)
     table = scope.layout.table
-    rule = lines.Rule(scope, cells, value)
+    rule = Rule(scope, cells, value)
     reads = np.setdiff1d(scope.formula(value).reads, cells)
     if (table["role"][reads] != Role.CONSTANT).any():
         table["role"][cells] = Role.DERIVED
