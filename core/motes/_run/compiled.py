@@ -19,6 +19,7 @@ from motes._plugins import choose_backend
 from motes._run import calls
 from motes._run.compiler import Compiler, Prepared, Purpose
 from motes._run.ensemble import Ensemble, read_observation
+from motes._run.lookahead import run_looking_ahead
 from motes._run.messages import run_with_messages
 from motes._run.options import Options
 from motes._run.parameters import Pars
@@ -249,6 +250,11 @@ class CompiledEnsemble(Ensemble):
         self.bind(self.job(self._now(report=False), initial=True))()
 
     def _run(self, times: Floats, variables: Sequence[str]) -> dict[str, Floats]:
+        if self.model.drawn_outputs.isdisjoint(variables):
+            return self._run_plainly(times, variables)
+        return run_looking_ahead(self, self._run_plainly, times, variables)
+
+    def _run_plainly(self, times: Floats, variables: Sequence[str]) -> dict[str, Floats]:
         if self.model.messages:
             return run_with_messages(self, times, variables)
         return self.run_segments(self.segments(self.time, times, report=bool(variables)), variables)
