@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from motes._data.calendar import dates_from_days
-from motes._labels import cell_label, chosen
+from motes._labels import cell_label, chosen, own_labels
 from motes._pictures import canvas
 from motes.errors import ParameterError
 
@@ -32,11 +32,11 @@ class _Panel:
     name: str
     cell: tuple[int, ...]
     group: str | None
+    label: str = field(compare=False)
 
     @property
     def title(self) -> str:
-        label = cell_label(self.name, self.cell)
-        return label if self.group is None else f"{label}: {self.group}"
+        return self.label if self.group is None else f"{self.label}: {self.group}"
 
 
 def draw_ribbons(
@@ -70,7 +70,7 @@ def _draw(
             "There is nothing to draw: no variable runs through time.",
             hint="motes.plot takes a simulation, a forecast, or the result of likelihood.run.",
         )
-    labels = [(panel.name, cell_label(panel.name, panel.cell)) for panel in panels]
+    labels = [(panel.name, panel.label) for panel in panels]
     shown = canvas.first_few(figure, [panels[place] for place in chosen(labels, variables)])
     spread = observed = False
     for axes, panel in zip(canvas.grid(figure, len(shown)), shown, strict=True):
@@ -109,7 +109,8 @@ def _panels(run: xr.Dataset) -> Iterator[_Panel]:
         if "time" in array.dims and array.size:
             groups: Sequence[str | None] = _groups(array) or (None,)
             for cell in np.ndindex(*(array.sizes[dim] for dim in _own_axes(array))):
-                yield from (_Panel(str(name), cell, group) for group in groups)
+                label = cell_label(str(name), cell, labels=own_labels(array, _SHARED_AXES))
+                yield from (_Panel(str(name), cell, group, label) for group in groups)
 
 
 def _values(run: xr.Dataset, panel: _Panel) -> tuple[Any, Any] | None:

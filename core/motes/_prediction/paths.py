@@ -182,6 +182,7 @@ def _run(likelihood: Likelihood, job: SimulationJob) -> Values:
     system = likelihood.system(stacked(job.pars), n_particles=len(job.pars))
     # The times of a forecast reset a count, as those of the data do. A change of scenario does not.
     system._ensembles[0].data_times = np.union1d(likelihood.times, job.times)
+    system._ensembles[0].windowing.aim_at(job.times)
     if job.start:
         system.set_state(job.start[1], time=job.start[0])
     streams = [name for name in job.variables if name in likelihood.model.streams]

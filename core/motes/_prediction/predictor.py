@@ -124,6 +124,8 @@ class Predictor:
         timeline = self._timeline
         ahead = timeline.ahead(times)
         names = self._names(variables, states=True, streams=True)
+        for series in self._likelihood._series:
+            series.observed.check_forecast(series.model, ahead, names)
         inputs = timeline.given(given, len(ahead))
         changes = read_scenarios(
             {"": {}} if scenarios is None else scenarios, self._likelihood, timeline.time_of
@@ -246,6 +248,7 @@ class Predictor:
         scenarios: Sequence[str] | None = None,
     ) -> xr.Dataset:
         dataset = self._timeline.dataset(runs, times, draws, scenarios)
+        dataset = self._likelihood._options.coords.label(dataset)
         return dataset.assign_attrs(seed=self._seed, backend=self._likelihood.backend)
 
 
