@@ -103,6 +103,21 @@ def test_any_name_and_any_number_survive(tmp_path):
     assert loaded.likelihood.data.fingerprint() == likelihood.data.fingerprint()
 
 
+def test_a_file_that_xarray_has_open_still_loads(results, saved):
+    with xr.open_dataset(saved, group="posterior", engine="h5netcdf") as lazy:
+        assert motes.load_fit(saved).posterior.equals(lazy)
+
+
+@pytest.mark.parametrize("year", [1665, 2300])
+def test_dates_that_nanoseconds_cannot_hold_are_saved_so_that_xarray_opens_them(year, tmp_path):
+    dates = [f"{year}-06-01", f"{year}-06-08"]
+    fit = fit_of(autoregression({"date": dates, "y": [1, 2]}), {"a": [0.5]})
+    fit.save(path := tmp_path / "plague.nc")
+    with xr.open_dataset(path, group="observed_data", engine="h5netcdf") as stored:
+        assert stored["time"].values.tolist() == dates
+    assert motes.load_fit(path).likelihood.data.fingerprint() == fit.likelihood.data.fingerprint()
+
+
 def test_a_file_cut_off_anywhere_is_refused(saved):
     whole = saved.read_bytes()
     for length in (0, 5, 100, len(whole) // 2, len(whole) - 1):
@@ -146,12 +161,12 @@ def test_other_files_are_told_apart(tmp_path):
 
 @pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(28, "No space left on device")])
 def test_a_save_that_fails_leaves_the_old_file_and_nothing_else(results, saved, monkeypatch, fault):
-    def fail(_, draft, **__):
-        draft.write_bytes(b"half")
+    def fail(draft, _):
+        draft.write_text("half")
         raise fault
 
     before = saved.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    monkeypatch.setattr(Path, "write_bytes", fail)
     with pytest.raises((KeyboardInterrupt, motes.DataError)):
         results["estimate"].save(saved)
     assert saved.read_bytes() == before

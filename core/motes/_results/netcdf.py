@@ -7,9 +7,9 @@ that belong to a named dataset are found there, so that other programs read the 
 from __future__ import annotations
 
 import hashlib
+import io
 import json
 import math
-import os
 import urllib.parse
 from collections.abc import Mapping
 from pathlib import Path
@@ -25,12 +25,15 @@ from motes.errors import DataError
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 1
+# 2 added options that change the numbers, which a reader of 1 would pass over. In a file of format
+# 1 they are absent, and so take their defaults.
+FORMAT = 2
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _OWN_GROUP = "motes"
 
 
 def write(path: Path, record: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> None:
+    import h5netcdf
     import xarray as xr
 
     groups = {name: _legal(group) for name, group in groups.items() if group.data_vars}
@@ -53,12 +56,16 @@ def write(path: Path, record: Mapping[str, Any], groups: Mapping[str, xr.Dataset
     text = json.dumps(_encoded(record, place), allow_nan=False)
     attrs = {"motes_format": FORMAT, "motes_record": text, "motes_sha256": _digest(text, arrays)}
     tree = {"/": xr.Dataset(attrs=attrs), **groups, _OWN_GROUP: xr.Dataset(own)}
+    # HDF5 is kept away from the disk, since it needs locks that many clusters' file systems lack.
+    with h5netcdf.File(image := io.BytesIO(), "w") as file:
+        for name, group in tree.items():
+            group.dump_to_store(xr.backends.H5NetCDFStore(file, group=name, mode="w"))
     with replacing(path) as draft:
-        xr.DataTree.from_dict(tree).to_netcdf(draft, engine="h5netcdf")
+        draft.write_bytes(image.getbuffer())
 
 
 def _legal(group: xr.Dataset) -> xr.Dataset:
-    """The dataset with a percent escape for each character that NetCDF bars from a name."""
+    """The dataset in a form that other programs open. Characters that NetCDF bars are escaped."""
 
     def escaped(name: Any) -> str:
         text = str(name)
@@ -68,6 +75,13 @@ def _legal(group: xr.Dataset) -> xr.Dataset:
 
     names = {name: escaped(name) for name in (*group.variables, *group.dims)}
     legal = group.rename({old: new for old, new in names.items() if old != new})
+    for name, labels in list(legal.coords.items()):
+        # xarray reads dates as nanoseconds, and so cannot open a file with the plague of 1665.
+        if labels.dtype.kind == "M" and not all(
+            1678 <= 1970 + year < 2262 for year in labels.values.astype("M8[Y]").astype(int).flat
+        ):
+            text = np.datetime_as_string(labels.values, unit="auto")
+            legal = legal.assign_coords({name: (labels.dims, text)})
     return legal.assign_attrs(inference_library="motes")
 
 
@@ -121,7 +135,8 @@ def read(path: Path) -> Any:
     if not _SIGNATURE.startswith(start):
         raise _foreign(path)
     try:
-        with h5py.File(os.fspath(path), "r", locking=False) as file:
+        # By its name, HDF5 would refuse a file that xarray or ArviZ has open with other locking.
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
             return _checked(path, file)
     except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError) as error:
         raise damaged(path) from error

@@ -31,11 +31,26 @@ def load_fit(
     transform: Callable[..., Any] | None = None,
     prior: Any = None,
 ) -> Any:
-    """The `Fit`, `Estimate` or `Profile` that `save` wrote. No code in the file is run.
+    """Load a result that `save` wrote. No code in the file is run.
 
-    C that the model includes is refused unless `allow_native`. Python is never stored, so a fit
-    made with a handwritten `model`, or a function for `compare`, `transform` or `prior`, takes
-    that again here.
+    Python code is never stored, so whatever of it the fit used is given again here.
+
+    Args:
+        path: The file.
+        allow_native: Accept a model that includes C code. Do so only if you trust the file.
+        backend: The backend on which to forecast from the result, or to extend it.
+        model: The model, if it was written by hand in NumPy or C.
+        compare: The likelihood's `compare` function, if it had one.
+        transform: The fit's `transform` function, if it had one. Forecasts need it.
+        prior: The prior, if it was a Python function. `extend` needs it.
+
+    Returns:
+        The `Fit`, `Estimate` or `Profile`, with its model, data and settings.
+
+    Example:
+        >>> fit.save("fit.nc")
+        >>> motes.load_fit("fit.nc").posterior.equals(fit.posterior)
+        True
     """
     source = Path(path).expanduser()
     record = netcdf.read(source)
