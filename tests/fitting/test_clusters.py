@@ -2,15 +2,18 @@
 
 import multiprocessing
 import os
+import subprocess
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 import motes
 from motes._execution import cluster
 from motes._execution.workers import Workers
+from motes.backend import host
 from support.fitting import LINEAR_PRIOR, fit, linear
 
 distributed = pytest.importorskip("distributed")
@@ -38,6 +41,13 @@ def client():
     node = {"n_workers": 1, "env": {"CC": "no-such-compiler"}, **LOCAL}
     with distributed.LocalCluster(**node) as nodes, distributed.Client(nodes) as client:
         yield client
+
+
+def test_a_node_with_no_compiler_takes_another_backend_and_gives_the_same_fit(client):
+    here, there = (fit(linear(backend="auto"), executor=e, **OPTIONS) for e in (None, client))
+    assert client.submit(lambda: motes.backends()["c"].why_unavailable()).result()
+    for name, draws in here.posterior.items():
+        np.testing.assert_allclose(there.posterior[name], draws, rtol=1e-8)
 
 
 def test_a_backend_that_was_named_and_that_a_node_lacks_is_an_error(client):
@@ -100,3 +110,27 @@ def test_an_empty_cluster_is_reported_and_closing_its_client_ends_the_wait(monke
         threading.Timer(1.5, client.close).start()
         with pytest.warns(motes.MotesWarning, match="no workers"), pytest.raises(motes.FitError):
             Workers(client, None, None).map(print, [1])
+
+
+@pytest.mark.skipif(sys.platform == "darwin", reason="Accelerate has no such setting.")
+def test_work_has_one_blas_thread_even_in_a_library_that_was_loaded_later():
+    script = """
+import threadpoolctl
+from motes._execution.workers import Workers
+
+def threads(*_):
+    return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+
+Workers(None, 1, None).map(threads, [0])
+import scipy.linalg
+print(Workers(None, 1, None).map(threads, [0]))
+"""
+    settings = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=settings, text=True)
+    assert printed.strip() == "[{1}]"
+
+
+@pytest.mark.parametrize(("quota", "cores"), [("150000 100000\n", 2), ("max 100000\n", 64)])
+def test_a_container_has_only_the_cores_that_it_has_time_for(quota, cores, tmp_path):
+    (tmp_path / "cpu.max").write_text(quota)
+    assert min(64, host._container_cores(tmp_path / "cpu.max")) == cores

@@ -53,9 +53,8 @@ def check(
     else:
         for pars in each:
             model.ir(pars, **build)
-    print(
-        printable("\n".join([_contents(model), *(f"note: {note}" for note in notes)])), flush=True
-    )
+    lines = [_contents(model), *["  dialect: odin2"] * (model.dialect == "odin2")]
+    print(printable("\n".join([*lines, *(f"note: {note}" for note in notes)])), flush=True)
     if data:
         observed = reading.data(data)
         print(printable(f"{data}: {_contents(observed)}"), flush=True)
@@ -75,13 +74,14 @@ def _contents(thing: object) -> str:
 
 
 def plugins() -> None:
-    """List the backends and methods, and say why any cannot run."""
-    from motes._plugins import registry, why_unavailable  # pluggy would slow down --help
+    """List the backends, filters and methods, and say why any cannot run."""
+    from motes._likelihood.filters import filters  # these would slow down --help
+    from motes._plugins import registry, why_unavailable
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", motes.MotesWarning)  # broken plugins are listed below
         backends = sorted(motes.backends().values(), key=lambda backend: -backend.priority)
-        methods = motes.methods()
+        others = {"Filters": filters(), "Methods": motes.methods()}
     reasons = {backend.name: why_unavailable(backend) for backend in backends}
     states = {name: f"unavailable: {why}" if why else "works" for name, why in reasons.items()}
     if default := next((name for name, why in reasons.items() if not why), None):
@@ -90,10 +90,9 @@ def plugins() -> None:
         if not reasons[backend.name] and hasattr(backend, "describe"):
             states[backend.name] += "".join(f"\n{line}" for line in backend.describe())
     _list("Backends", states)
-    _list(
-        "Methods",
-        {name: (kind.__doc__ or "").strip().partition("\n")[0] for name, kind in methods.items()},
-    )
+    for title, kinds in others.items():
+        about = {name: (kind.__doc__ or "").strip() for name, kind in kinds.items()}
+        _list(title, {name: text.partition("\n")[0] for name, text in about.items()})
     if registry().broken:
         _list("Broken plugins", registry().broken)
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import pickle
 import platform
+import sys
 import traceback
 from typing import Any
 
@@ -68,11 +69,12 @@ def call(shared: Any, function: Any, item: Any, n_threads: int | None) -> Any:
 
 def one_blas_thread() -> Any:
     """BLAS threads would crowd the other workers, and their number can change a sum's last bit."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    return _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
 
 
-@functools.cache
-def _thread_pools() -> Any:
+@functools.lru_cache(maxsize=1)
+def _thread_pools(n_modules: int) -> Any:
+    """A controller knows only the libraries that were loaded before it, so imports renew it."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

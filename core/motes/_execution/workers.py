@@ -16,7 +16,6 @@ from typing import Any, Self
 
 from motes._execution.cluster import Cluster
 from motes._execution.payloads import Payload, call, result_of, run_task
-from motes._execution.payloads import one_blas_thread as one_blas_thread
 from motes._execution.processes import Processes
 from motes._run.options import whole_number
 from motes.backend.host import thread_limit

@@ -6,6 +6,7 @@ import atexit
 import functools
 import os
 import shutil
+import sys
 import tempfile
 import uuid
 from pathlib import Path
@@ -14,12 +15,21 @@ from pathlib import Path
 def thread_limit() -> int:
     """The most threads that a run may use by default."""
     for variable in ("MOTES_NUM_THREADS", "OMP_NUM_THREADS"):
-        asked = os.environ.get(variable, "")
+        asked = os.environ.get(variable, "").partition(",")[0].strip()  # OpenMP takes a list
         if asked.isdecimal() and int(asked) > 0:
             return int(asked)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _container_cores())
+
+
+@functools.cache
+def _container_cores(quota: Path = Path("/sys/fs/cgroup/cpu.max")) -> int:
+    """A container sees all of its host's cores, but may have the time of only a few."""
+    try:
+        allowed, period = map(int, quota.read_text().split())
+    except (OSError, ValueError):  # no limit is written "max"
+        return sys.maxsize
+    return -(-allowed // period)
 
 
 def cache_root() -> Path:
