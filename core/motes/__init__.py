@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from motes._execution.plugins import methods
     from motes._fitting.fit import fit
     from motes._handwritten import NumpyModel, load_c
+    from motes._likelihood.filters import filters
     from motes._likelihood.likelihood import Likelihood, likelihood
     from motes._likelihood.outcomes import FilterResult
     from motes._model import Model, load, parse
@@ -61,6 +62,7 @@ _HOMES = {
     "Validation": "_validate.report",
     "backends": "_plugins",
     "backtest": "_scoring.backtest",
+    "filters": "_likelihood.filters",
     "fit": "_fitting.fit",
     "hookimpl": "_plugins",
     "likelihood": "_likelihood.likelihood",
@@ -105,6 +107,7 @@ __all__ = [
     "Validation",
     "backends",
     "backtest",
+    "filters",
     "fit",
     "hookimpl",
     "likelihood",

@@ -16,6 +16,7 @@ from motes._cli.options import (
     AllowNative,
     Backend,
     DataPath,
+    Filter,
     Given,
     ModelOptions,
     ModelPath,
@@ -145,6 +146,7 @@ def fit(
     ] = None,
     report: Annotated[Path | None, option(metavar="FILE", help="Write a web page too.")] = None,
     n_particles: Particles = None,
+    filter: Filter = None,
     quiet: Annotated[bool, option("--quiet", "-q", help="Show no progress.")] = False,
     backend: Backend = "auto",
     how: FitOptions,
@@ -161,16 +163,9 @@ def fit(
             f"--out saves the whole fit as NetCDF, so '{out}' is a misleading name.",
             hint="Name it fit.nc. The summary goes to standard output, and --report writes a page.",
         )
+    filtering = given(n_particles=n_particles, filter=filter, backend=backend)
     likelihood, keywords = prepare_fit(
-        path,
-        data,
-        [out, report],
-        how,
-        setup,
-        reading,
-        run,
-        n_particles=n_particles,
-        backend=backend,
+        path, data, [out, report], how, setup, reading, run, **filtering
     )
     result = motes.fit(likelihood, progress=not quiet, **keywords)
     if out:

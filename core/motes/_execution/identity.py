@@ -50,6 +50,7 @@ def _facts(job: Job) -> dict[str, Any]:
         "seed": job.seed,
         "method": job.method.name,
         **{name: v if isinstance(v, int | float | None) else str(v) for name, v in run.items()},
+        "filter": None if likelihood.filter == "bootstrap" else likelihood.filter,
         "backend": likelihood.backend,
         "n_particles": None if likelihood.chose_particles else likelihood.n_particles,
         **{name: _option(value) for name, value in job.method},

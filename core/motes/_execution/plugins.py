@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import pydantic
 
-from motes._plugins import registry
+from motes._plugins import registry, subclass_of
 from motes.errors import BackendError, FitError, ParameterError, suggest
 from motes.method import Method, Sampler
 
 Plugin = type[Sampler] | type[Method]
+_PluginClass = subclass_of(Sampler, Method)
 
 _FIT_OPTIONS = ("prior", "fixed", "start", "bounds", "scales", "per_group", "transform", "seed")
 
@@ -30,15 +30,6 @@ def methods() -> dict[str, Plugin]:
         True
     """
     return dict(registry().provided("motes_methods", (_PluginClass,)))
-
-
-class _IsPlugin(type):
-    def __instancecheck__(cls, item: Any) -> bool:
-        subclass = isinstance(item, type) and issubclass(item, Sampler | Method)
-        return subclass and not inspect.isabstract(item) and hasattr(item, "name")
-
-
-_PluginClass = _IsPlugin("named, complete subclass of Sampler or Method", (), {})
 
 
 def find_method(method: Any) -> Plugin:
@@ -61,7 +52,7 @@ def configure(plugin: Plugin, options: Mapping[str, Any]) -> Sampler | Method:
             plugin, Sampler
         )
         hint = suggest(name, [*known, *counts, *_FIT_OPTIONS], listed)
-        if name == "n_particles":
+        if name in ("n_particles", "filter"):
             hint = "Give it to motes.likelihood."
         if name == "min_ess":
             hint = "min_ess is for methods that run Markov chains, such as nuts and pmcmc."

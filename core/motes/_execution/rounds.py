@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from motes._execution.collapse import collapse_warnings
 from motes._execution.execution import INTERRUPTED, Execution, Outcome, failure_notes
 from motes._execution.identity import saved_state
 from motes._faults import Faults, add_faults, counting_faults, fault_warnings
@@ -94,4 +95,5 @@ def run_rounds(execution: Execution) -> Outcome:
     notes = [*found.notes, *failure_notes(last.n_failed), *execution.workers.notes]
     stopped = [f"{INTERRUPTED}, and this is what it had found by then."] if interruption else []
     doubts = [*stopped, *fault_warnings([faults]), *found.warnings]
+    doubts += [] if interruption else collapse_warnings(job, found)
     return Outcome(job, found, {}, notes, doubts, execution.seconds)

@@ -8,6 +8,7 @@ from typing import Any
 
 from motes import _serialisation as serialisation
 from motes._execution.chains import History, Plan, Position, run_chains, tables
+from motes._execution.collapse import collapse_warnings
 from motes._execution.convergence import Goal
 from motes._execution.execution import INTERRUPTED, Execution, Outcome, failure_notes
 from motes._execution.identity import saved_state
@@ -156,6 +157,7 @@ def sample(
         resume=_stored(resume),
     )
     notes += execution.workers.notes
+    doubts += [] if interrupted else collapse_warnings(job, found)
     return Outcome(job, found, settings, notes, doubts, execution.seconds)
 
 

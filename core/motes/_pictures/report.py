@@ -185,6 +185,7 @@ def _recipe(result: Reported) -> Iterator[Markup]:
     given = None if chosen else likelihood.n_particles
     run = {"n_particles": given, "resample_below": likelihood.resample_below}
     run = {**({} if likelihood.exact else run), **likelihood.options, "backend": result.backend}
+    run |= {} if likelihood.filter == "bootstrap" else {"filter": likelihood.filter}
     # The fit's seed stands in for the likelihood's, and only an ODE has a solver.
     for unused in ("seed", "chain", *([] if likelihood.model.continuous else _SOLVER)):
         del run[unused]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 # The first number of a key says what the work is.
-CHAIN, ROUND, ITEM, PROBE, PILOT = range(5)
+CHAIN, ROUND, ITEM, PROBE, PILOT, CHECK = range(6)
 Key = tuple[int, ...]
 
 

@@ -75,7 +75,16 @@ class Estimate(Predictive):
         return labelled(self._trace_stats, {"start": None, "iteration": None})
 
     def summary(self) -> pd.DataFrame:
-        """Each estimate and, with several starts, the range of the values at which they ended."""
+        """Tabulate the estimates.
+
+        Returns:
+            A pandas table with a row for each cell of each parameter: its `estimate` and, with
+            several starts, the `lowest_end` and `highest_end` of their searches.
+
+        Example:
+            >>> list(estimate.summary().index)
+            ['beta', 'gamma']
+        """
         import pandas as pd
 
         best = self._cells(as_arrays(self.estimate), 0)

@@ -19,6 +19,7 @@ from motes._prediction.predictor import N_DRAWS, Draw, Seed
 from motes._prediction.prior import simulate_prior
 from motes._problem.earlier import Earlier, earlier
 from motes._results.diagnostics import doubts, summarise
+from motes._results.pointwise import pointwise
 from motes._results.predictive import Predictive, log_likelihoods
 from motes._results.result import About, Pictures, Variables, about, as_arrays, with_error
 from motes._results.saving import attributes, octets
@@ -89,7 +90,19 @@ class Fit(Predictive):
         return labelled(self._warmup_stats, dict.fromkeys(_AXES))
 
     def summary(self, *, quantiles: Sequence[float] = (0.025, 0.5, 0.975)) -> pd.DataFrame:
-        """The mean, standard deviation, quantiles, R-hat and ESS of each parameter."""
+        """Summarise the posterior, and how well the chains mixed.
+
+        Args:
+            quantiles: The quantiles to give, from 0 to 1.
+
+        Returns:
+            A pandas table with a row for each cell of each parameter: `mean`, `sd`, the quantiles
+            and, for Markov chains, `r_hat`, `ess_bulk` and `ess_tail`.
+
+        Example:
+            >>> list(fit.summary(quantiles=[0.05, 0.95]))
+            ['mean', 'sd', '5%', '95%', 'r_hat', 'ess_bulk', 'ess_tail']
+        """
         return summarise(self._cells(self._draws, 2), quantiles, markov=self._markov)
 
     @functools.cached_property
@@ -156,7 +169,20 @@ class Fit(Predictive):
         variables: Sequence[str] | None = None,
         seed: Seed = None,
     ) -> xr.Dataset:
-        """Data simulated from the prior, at the times of the real data."""
+        """Simulate data from the fit's prior, at the times of the real data.
+
+        Args:
+            n_draws: The number of parameter sets to draw. Each gives one simulated data set.
+            variables: The states, outputs and data streams to keep. By default, the streams.
+            seed: The fit's by default, so that a call repeats exactly.
+
+        Returns:
+            An xarray dataset by (group, draw, time, own axes), without `group` if there are none.
+
+        Example:
+            >>> fit.prior_predictive(n_draws=20)["cases"].shape
+            (20, 10)
+        """
         seed = self._chosen(seed)
         return simulate_prior(self.likelihood, self._space, n_draws, variables, seed)
 
@@ -165,9 +191,8 @@ class Fit(Predictive):
         """Draws from the prior as one chain, or none if it cannot be drawn from."""
         if not self._space.can_draw:
             return {}
-        rng = np.random.default_rng(self.seed)
-        positions = np.array([[self._space.draw(rng) for _ in range(_PRIOR_DRAWS)]])
-        return as_arrays(self._space.values(positions))
+        space, rng = self._space.centred, np.random.default_rng(self.seed)
+        return as_arrays(space.values([[space.draw(rng) for _ in range(_PRIOR_DRAWS)]]))
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -215,9 +240,11 @@ class Fit(Predictive):
             "evidence": None if evidence[0] is None else evidence,
             "resume": octets(self._resume),
         }, {
-            **attributes(self, "posterior sample_stats"),
+            "posterior": self.posterior,
+            "sample_stats": _for_arviz(self.sample_stats),
             "warmup_posterior": self.warmup,
-            "warmup_sample_stats": self.warmup_stats,
+            "warmup_sample_stats": _for_arviz(self.warmup_stats),
+            "log_likelihood": pointwise(self.likelihood, self._space, self._draws),
             "prior": self._labelled(self._prior, *_AXES),
         }
 
@@ -238,6 +265,15 @@ class Fit(Predictive):
         self._total()
         draws, prior = self._cells(self._draws, 2, variables), self._cells(self._prior, 2)
         return lambda figure: draw_pairs(figure, draws, prior, what="posterior")
+
+
+def _for_arviz(stats: xr.Dataset) -> xr.Dataset:
+    """ArviZ takes any `log_likelihood` for pointwise values, and indexes by `diverging`."""
+    if "diverging" in stats:
+        stats = stats.assign(diverging=stats["diverging"] > 0)
+    return stats.rename(
+        {"log_likelihood": "total_log_likelihood"} if "log_likelihood" in stats else {}
+    )
 
 
 def fit_of(found: Draws, known: About) -> Fit:

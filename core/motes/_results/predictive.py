@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from motes._docstrings import sharing
 from motes._labels import Arrays
 from motes._prediction.predictor import (
     N_DRAWS,
@@ -17,7 +18,6 @@ from motes._prediction.predictor import (
     require_count,
     with_enough_particles,
 )
-from motes._prediction.prior import prior_predictive as prior_predictive
 from motes._results.result import Pictures, Result, Variables
 from motes._run.options import choose_seed
 from motes.errors import ParameterError
@@ -28,14 +28,22 @@ if TYPE_CHECKING:
     from motes._pictures.plot import Drawing
 
 
+_with_prediction_options = sharing(
+    "prediction_options",
+    {
+        "n_draws": "How many draws to use, spread evenly through the posterior. None takes all",
+        "variables": "The states, outputs and data streams to keep",
+        "n_particles": "Of the filter run for each draw: by default the fit's, and at least 500",
+        "seed": "The fit's by default, so that a call repeats exactly",
+        "executor": "A `concurrent.futures.Executor` or a Dask `Client` to run the filters",
+    },
+)
+
+
 class Predictive(Result):
-    """A result that holds parameters to predict with.
+    """A result that holds parameters to predict with. Those of each draw become coordinates."""
 
-    Each method returns a dataset by (scenario?, group?, draw, time, *own axes), with the
-    parameters of each draw as coordinates. `n_draws=None` uses every draw of a posterior, chain
-    after chain. The seed is the fit's unless one is given, so a call repeats exactly.
-    """
-
+    @_with_prediction_options
     def trajectories(
         self,
         *,
@@ -45,10 +53,22 @@ class Predictive(Result):
         seed: Seed = None,
         executor: Any = None,
     ) -> xr.Dataset:
-        """For each draw, a path of the hidden states given all of the data."""
+        """Sample paths of the hidden states, given all of the data: one for each draw.
+
+        Args:
+            {prediction_options}
+
+        Returns:
+            An xarray dataset by (group, draw, time, own axes), without `group` if there are none.
+
+        Example:
+            >>> fit.trajectories(n_draws=5)["I"].shape
+            (5, 10)
+        """
         with self._predictor(n_draws, n_particles, seed, executor) as predictor:
             return predictor.trajectories(self._sample(n_draws), variables)
 
+    @_with_prediction_options
     def posterior_predictive(
         self,
         *,
@@ -59,14 +79,25 @@ class Predictive(Result):
         seed: Seed = None,
         executor: Any = None,
     ) -> xr.Dataset:
-        """Data simulated at the times of the real data, along the paths that the fit inferred.
+        """Simulate data at the times of the real data, to check the fit against them.
 
-        With `afresh`, the paths are new runs of the model that have not seen the data.
+        Args:
+            afresh: Use new runs of the model that have not seen the data, in place of the hidden
+                paths that the fit inferred. This is the harder test of a model.
+            {prediction_options}
+
+        Returns:
+            An xarray dataset by (group, draw, time, own axes), without `group` if there are none.
+
+        Example:
+            >>> fit.posterior_predictive(n_draws=5)["cases"].shape
+            (5, 10)
         """
         with self._predictor(n_draws, n_particles, seed, executor) as predictor:
             predict = predictor.simulated if afresh else predictor.replicated
             return predict(self._sample(n_draws), variables)
 
+    @_with_prediction_options
     def forecast(
         self,
         times: Any,
@@ -80,13 +111,25 @@ class Predictive(Result):
         seed: Seed = None,
         executor: Any = None,
     ) -> xr.Dataset:
-        """States and simulated data at `times`, run on from the states that the data imply.
+        """Forecast states and data, by running on from the states that the data imply.
 
-        A scenario is a dict of parameters that change when the data end. Under a time or date as
-        its key, such a dict applies from then. A new value may be a function of the dict of a
-        draw's parameters. All scenarios share their draws and their random numbers.
+        Args:
+            times: Times or dates, on the data's own axis, from the last observation on.
+            scenarios: By name, a dict of the parameters that change when the data end. Under a
+                time or date as its key, such a dict applies from then. A new value may be a
+                function of the dict of a draw's parameters. All share their random numbers.
+            given: Future values of data that a `~` line reads, such as tests done.
+            parameter_uncertainty: With False, every draw has the same central parameters.
+            {prediction_options}
 
-        `given` holds future values of data that a distribution reads, such as tests done.
+        Returns:
+            An xarray dataset by (scenario, group, draw, time, own axes), without the axes that do
+            not apply.
+
+        Example:
+            >>> scenarios = {"as now": {}, "closed": {"beta": 0.1}}
+            >>> fit.forecast([11, 12, 13], scenarios=scenarios, n_draws=5)["cases"].shape
+            (2, 5, 3)
         """
         with self._predictor(n_draws, n_particles, seed, executor) as predictor:
 
@@ -152,7 +195,7 @@ class Predictive(Result):
     def _filter_picture(self, _: Variables) -> Drawing:
         from motes._pictures.likelihoods import draw_filter
 
-        run = self.likelihood.replace(seed=self.seed).run(self._space.pars(self._centre()))
+        run = self.likelihood.replace(seed=self.seed)._run(self._space.pars(self._centre()))
         return lambda figure: draw_filter(figure, run)
 
 

@@ -70,7 +70,15 @@ class Profile(Result):
         return labelled(self._curve, {"grid": None})
 
     def summary(self) -> pd.DataFrame:
-        """The estimate and its interval, as one row."""
+        """Tabulate the estimate and its confidence interval.
+
+        Returns:
+            A pandas table of one row.
+
+        Example:
+            >>> list(profile.summary())
+            ['estimate', 'low', 'high', 'level']
+        """
         import pandas as pd
 
         return pd.DataFrame(

@@ -50,6 +50,11 @@ class About(TypedDict):
 
 def about(outcome: Outcome, settings: Mapping[str, Any], notes: Sequence[str]) -> About:
     job = outcome.job
+    if job.likelihood.approximate:
+        notes = [
+            *notes,
+            f"The {job.likelihood.filter} filter is approximate, and so is this result.",
+        ]
     return About(
         likelihood=job.likelihood,
         space=job.space,
@@ -176,8 +181,11 @@ class Result(ABC):
 
     def _headline(self) -> str:
         likelihood = self.likelihood
-        particles = "" if likelihood.exact else f", {likelihood.n_particles} particles"
-        return f"{likelihood.model.name} by {self.method}{particles}: {self._finding()}"
+        how = [f"{likelihood.model.name} by {self.method}"]
+        how += [f"{likelihood.filter} filter"] * (likelihood.filter != "bootstrap")
+        how += [f"{likelihood.n_particles} particles"] * (not likelihood.exact)
+        how += ["approximate"] * likelihood.approximate
+        return f"{', '.join(how)}: {self._finding()}"
 
     @abstractmethod
     def _finding(self) -> str:
