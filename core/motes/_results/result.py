@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib.metadata
 import os
@@ -219,9 +220,11 @@ def as_arrays(values: Mapping[str, ArrayLike] | None) -> dict[str, NDArray[Any]]
 
 @functools.cache
 def _versions() -> Mapping[str, str]:
-    names = ("motes", "numpy", "scipy", "numba")
-    found = {name: importlib.metadata.version(name) for name in names}
-    return {"motes": found["motes"], "python": platform.python_version(), **found}
+    found = {"python": platform.python_version()}
+    for name in ("motes", "numpy", "scipy", "numba"):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):  # motes runs without it
+            found[name] = importlib.metadata.version(name)
+    return found
 
 
 def with_error(value: float, standard_error: float | None) -> str:

@@ -66,12 +66,16 @@ class Distributed(Record):
 def distributed(name: str, distribution: Any) -> Distributed:
     from scipy import stats
 
-    if isinstance(distribution, stats.rv_continuous | stats.rv_discrete):
+    if isinstance(distribution, stats.rv_histogram):
+        distribution = distribution()
+    if isinstance(distribution, stats.rv_continuous | stats.rv_discrete | type):
+        called = getattr(distribution, "__name__", None) or distribution.name
         raise ParameterError(
             f"The prior of '{name}' is a family of distributions, and needs its arguments.",
-            hint=f"Call it: stats.{distribution.name}(...).",
+            hint=f"Call it: stats.{called}(...).",
         )
-    if not hasattr(distribution, "logpdf") and not hasattr(distribution, "logpmf"):
+    has = set(dir(distribution))
+    if not (has & {"logpdf", "logpmf"} and has & {"support", "rvs"}):
         raise ParameterError(
             f"The prior of '{name}' must be a SciPy distribution, or text such as "
             f'"Normal(0, 1)", not {distribution!r:.60}.',
@@ -83,7 +87,10 @@ def distributed(name: str, distribution: Any) -> Distributed:
         low, high = (np.full(shape, end) for end in ((0, 1) if simplex else (-np.inf, np.inf)))
         kind = "simplex" if simplex else "vector"
         return Distributed(name, low, high, kind, None, [], {}, distribution)
-    low, high = (np.array(end, float) for end in np.broadcast_arrays(*distribution.support()))
+    ends = distribution.support()
+    if getattr(getattr(distribution, "dist", None), "name", "") == "vonmises":
+        ends = distribution.ppf(0.5) - np.pi, distribution.ppf(0.5) + np.pi  # its density repeats
+    low, high = (np.array(end, float) for end in np.broadcast_arrays(*ends))
     if np.isnan(low + 0 * np.sign(high)).any():
         raise ParameterError(f"The arguments of the prior of '{name}' are not valid.")
     bases = {base.__name__ for base in type(distribution).__mro__}
