@@ -203,6 +203,8 @@ def test_a_report_hour_that_moves(read):
 
 def test_a_line_list(read, refusal):
     assert_array_equal(values(read(LINE_LIST, **pasted(refusal(LINE_LIST)))), [2, 1, 0, 1])
+    ages = "onset,report,age\n" + "2031-03-01,2031-03-02,30\n" * 2
+    assert pasted(refusal(ages, time="onset")) == {"count": "cases"}
     by_village = read(LINE_LIST, count="cases", group="village")
     assert_array_equal(values(by_village), [[2, 0, 0, 1], [0, 1, 0, 0]])
     weekly = read(LINE_LIST + "5,2031-03-18,M,Northby\n", count="cases", weeks="mmwr")
@@ -217,6 +219,18 @@ def test_rows_to_keep_or_sum(read, refusal):
     summed = read(RESOLUTIONS, keep={"resolution": "month"}, repeats="sum")
     assert_array_equal(values(summed), [88, 70])
     assert "Did you mean 'Northby'" in refusal(RESOLUTIONS, keep={"place": "Nortby"})
+
+
+def test_rows_of_several_resolutions(read, refusal):
+    text = """# 3,4,5,6
+    start,end,total,resolution
+    2031-01-01,2031-01-31,5,Month
+    2031-02-01,2031-02-28,7,Month
+    2031-01-01,2031-12-31,70,Year
+    """
+    assert pasted(refusal(text, time="start")) == {"keep": {"resolution": "Month"}}
+    years = read("year,cases\n2031,1\n2032,2\n", time="year", period="year")
+    assert days(years) == ["2031-12-31", "2032-12-31"]
 
 
 def test_a_row_of_totals_is_not_counted_in_silence(read):

@@ -102,7 +102,7 @@ def add_months(days: Any, count: Any) -> NDArray[np.float64]:
     month = month_of(days)
     last = month_start(month + count + 1) - 1 + days % 1
     same = month_start(month + count) + days - month_start(month)
-    return np.where(is_month_end(days), last, np.minimum(same, last))
+    return np.asarray(np.where(is_month_end(days), last, np.minimum(same, last)))
 
 
 def show_time(time: float, dated: bool) -> str:

@@ -25,7 +25,7 @@ def by_stream(
     renamed = {header: stream_name(name) for name, header in (options.columns or {}).items()}
     found = {}
     for name, value in given.items():
-        if len(named := alike(renamed.get(name, name), streams)) != 1:
+        if len(named := alike(renamed.get(name) or name, streams)) != 1:
             raise DataError(
                 f"{option}= names {quoted(name)}, which is not a column of numbers that is read.",
                 hint=suggest(name, streams, f"Those are: {listing(streams)}."),

@@ -12,7 +12,7 @@ import numpy as np
 from motes._data.names import loosely, quoted
 from motes._data.options import Options
 from motes._data.reshaping import is_time_header
-from motes._data.table import TIME_NAMES, Column, Table, objects
+from motes._data.table import Column, Table, objects
 from motes.errors import DataError
 
 HEADER_WITHIN = 200  # rows that are not empty
@@ -36,7 +36,9 @@ def _is_name(cell: Any) -> bool:
 
 
 def names_the_time(row: Row, options: Options) -> bool:
-    names = options.time_names if options.time else (*TIME_NAMES, "week", "month")
+    names = options.time_names
+    if not options.time and not _count_values(row):  # these words are common as cells too
+        names = (*names, "week", "month")
     return any(isinstance(cell, str) and loosely(cell) in names for cell in row.cells)
 
 
@@ -54,7 +56,8 @@ def find_header(rows: Sequence[Row], options: Options) -> int | None:
     """The position of the first row that is most like a header, of those above the numbers."""
     found, best = None, (False, False, 0)
     for at, row in enumerate(rows[:HEADER_WITHIN]):
-        width, values = len(row.filled), 0 if _heads_dates(row) else _count_values(row)
+        wide = _heads_dates(row) and not any(map(_heads_dates, rows[at + 1 : at + 2]))
+        width, values = len(row.filled), 0 if wide else _count_values(row)
         timed = width > 1 and names_the_time(row, options)
         if (timed or not values) and (timed, not values, width) > best:
             found, best = at, (timed, not values, width)
@@ -66,7 +69,8 @@ def find_header(rows: Sequence[Row], options: Options) -> int | None:
 def _check_title(above: Sequence[Row], header: Row, source: str) -> None:
     for row in above:
         values = _count_values(row)
-        if values > 1 and len(row.filled) in (values, len(header.filled)):
+        comment = str(row.cells[0]).startswith("# ")
+        if values > 1 and len(row.filled) in (values, len(header.filled)) and not comment:
             raise DataError(
                 f"{source}, row {row.number}: there are values above the header in row "
                 f"{header.number}.",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -13,15 +14,17 @@ from numpy.typing import NDArray
 
 from motes._data.calendar import show_time
 from motes._data.data import Floats, Rows
+from motes._data.dates import looks_like_dates
 from motes._data.labels import Key, count_distinct
-from motes._data.names import quoted
-from motes._data.periods import period_end
+from motes._data.names import loosely, quoted
+from motes._data.periods import period_end, unit_named
 from motes._data.reshaping import gaps, spellings
 from motes._data.table import Column, Table
 from motes._data.times import Times
 from motes._limits import MAX_CELLS
 from motes.errors import DataError, MotesWarning
 
+_COUNTS = re.compile(r"case|death|count|total|value|number|new|inc|admi|^[ny]$")
 _TOTALS = frozenset(["total", "totals", "grand total", "all", "all ages", "overall", "world"])
 
 
@@ -59,20 +62,29 @@ def advice_on_repeats(
     adding = "To add such rows up, pass repeats='sum'."
     counting = "If each row is one case, pass count='cases'."
     n_rows, flat = len(times.values), [c for c in (*numeric, *words) if c.cells.ndim == 1]
-    if not numeric or any(_is_serial_number(c) for c in flat):
+    counts = any(_COUNTS.search(loosely(column.name)) for column in numeric)
+    either = f"{adding} {counting}" if counts else f"{counting} {adding}"
+    if not numeric or any(map(_is_serial_number, flat)):
         return f"{counting} {adding}"
     if times.as_written is not None and count_distinct(times.as_written, *known[1:]) == n_rows:
-        return adding
-    telling = []
-    for column in (c for c in words if c in flat and not gaps(c).any()):
-        if count_distinct(*known, codes := _codes(column)) > count_distinct(*known):
-            known, telling = [*known, codes], [*telling, column]
-    if count_distinct(*known) < n_rows or any(2 * _codes(c).max() > n_rows for c in telling):
-        return f"{adding} {counting}"
-    group = [] if grouped else [f"group={telling.pop(0).name!r}"]
-    kept = {c.name: Counter(map(str, c.cells)).most_common(1)[0][0] for c in telling}
-    options = ", ".join(group + [f"keep={kept!r}"] * bool(kept))
-    return f"To have one row for each time, pass {options}. {adding}"
+        return either
+    labels = {
+        c: _codes(c) for c in words if c in flat and not (gaps(c).any() or looks_like_dates(c))
+    }
+    telling: list[Column] = []
+    for column in sorted(labels, key=lambda column: labels[column].max()):
+        if count_distinct(*known, labels[column]) > count_distinct(*known):
+            known, telling = [*known, labels[column]], [*telling, column]
+    if count_distinct(*known) < n_rows or any(2 * labels[c].max() > n_rows for c in telling):
+        return either
+    # A column that says Week or Month tells versions of one series apart, and never groups.
+    places = [c for c in telling if not grouped and not unit_named(str(c.cells[0]))]
+    group = sorted(places, key=lambda column: -labels[column].max())[:1]
+    kept = {
+        c.name: Counter(map(str, c.cells)).most_common(1)[0][0] for c in telling if c not in group
+    }
+    options = ", ".join([f"group={c.name!r}" for c in group] + [f"keep={kept!r}"] * bool(kept))
+    return f"To have one row for each time, pass {options}. {either}"
 
 
 def _is_serial_number(column: Column) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from motes._data.calendar import month_start
 from motes._data.data import Floats
 from motes._data.dates import looks_like_dates, read_dates, refuse_gaps, unreadable
 from motes._data.names import listing, loosely, quoted
@@ -94,14 +95,14 @@ def _find_time(table: Table, options: Options) -> list[Column]:
         if whole or options.weeks:
             return [units[unit]]
     names = [column.name for column in found or table.columns]
-    likely = found or [*units.values(), *filter(_counts_up, table.columns)]
-    choose = f"If it is {quoted(likely[0].name)}, pass time={likely[0].name!r}. " if likely else ""
-    raise DataError(
-        f"It is not clear which column of {table.source} holds the time: {listing(names)}.",
-        hint=f"{choose}If the rows are simply times 1, 2, 3 and so on, pass time={ROW_NUMBER!r}."
-        if not found
-        else f"Name it 'time' or 'date', or choose it, as with time={names[0]!r}.",
-    )
+    # Of a period's first and last dates, a count belongs with the last.
+    likely = sorted(found, key=lambda column: "end" not in loosely(column.name).split("_"))
+    likely = likely or [*units.values(), *filter(_counts_up, table.columns)]
+    hints = [f"If it is {quoted(c.name)}, pass time={c.name!r}." for c in likely[:1]]
+    if not found:
+        hints.append(f"If the rows are simply times 1, 2, 3 and so on, pass time={ROW_NUMBER!r}.")
+    message = f"It is not clear which column of {table.source} holds the time: {listing(names)}."
+    raise DataError(message, hint=" ".join(hints))
 
 
 def _counts_up(column: Column) -> bool:
@@ -133,6 +134,8 @@ def read_times(
         period = times.period or "day"
     if period is None or period == times.period or not len(times.values):
         return times
+    if not times.dated and period == "year" and np.isin(times.values, range(1000, 9999)).all():
+        times = Times(month_start(12 * (times.values.astype(int) - 1970)), True)
     if not times.dated:
         year = _by_unit(table).get("year")
         both = [year.name if year else "year", columns[0].name]
@@ -185,7 +188,7 @@ def _six_digits(table: Table, column: Column, values: Floats, options: Options) 
         return None
     if not (options.weeks or options.period):
         gaps = np.diff(np.unique(values))
-        jumps = np.ptp(years) > 0 and np.ptp(gaps) > 0
+        jumps = np.ptp(years) > 0 and (np.ptp(gaps) > 0 or (len(gaps) == 1 and gaps[0] % 100))
         if ((numbers < 1) | (numbers > 53)).any() or not (jumps or unit_named(column.name)):
             return None
         if not jumps:  # within one year, the plain numbers have the right spacing

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from motes._data.calendar import Calendar, add_months, is_month_end, month_of, show_time
+from motes._data.calendar import MONTHS, Calendar, add_months, is_month_end, month_of, show_time
 from motes._data.data import Data, Series
 from motes._data.names import alike
 from motes._lower.constants import Constants
@@ -18,9 +18,7 @@ from motes._lower.layout import reset_period
 from motes._model import AnyModel, Model
 from motes._run.options import Options
 from motes._run.windows import (
-    MONTHS,
     SINCE_LAST,
-    Length,
     accumulators_read,
     in_days,
     read_windows,
@@ -158,20 +156,17 @@ class WindowCheck:
             # Python code may read any state and any column, so only the rows can be checked.
             yield names[0], names[0], np.zeros(len(self._times))
 
-    def _warn(self, fault: str, stream: str, seen: Floats, other: str) -> None:
-        gap = float(np.diff(seen).min() if len(seen) > 1 else self._lengths[0])
-        length: Length = _usual(np.diff(seen)) or gap
-        if self._options.calendar:
-            length = next((k for k, n in MONTHS.items() if 28 * n <= gap <= 31 * n), length)
-            length = gap if not (np.diff(seen) % gap).any() and gap == 28 else length
-        shown = repr(length) if isinstance(length, str) else f"{length:.10g}"
-        span = f"the {length}" if isinstance(length, str) else f"the last {shown}"
-        advice = f"pass windows={{{stream!r}: {shown}}}"
+    def _warn(self, fault: str, stream: str, seen: Floats, otherwise: str) -> None:
+        """Advise the window that the times at which a stream is `seen` suggest."""
+        gaps = np.diff(seen) if len(seen) > 1 else self._lengths[:1]
+        length = f"{_usual(gaps) or gaps.min():.10g}"
+        advice = f"the last {length}, pass windows={{{stream!r}: {length}}}. {otherwise}"
         if not isinstance(self._model, Model):
-            advice = f"set zero_every to {gap:.10g}"
-            other = ""
-        message = f"{fault} If each value counts {span}, {advice}. {other}".strip()
-        warnings.warn(message, MotesWarning, stacklevel=2)
+            advice = f"the last {length}, make that its zero_every."
+        elif self._options.calendar and (gaps % 28).any():
+            for word in (k for k, n in MONTHS.items() if 28 * n <= gaps.min() <= 31 * n):
+                advice = f"its {word}, pass windows={{{stream!r}: {word!r}}}. {otherwise}"
+        warnings.warn(f"{fault} If each value counts {advice}", MotesWarning, stacklevel=2)
 
     def of_periods(self, constants: Constants) -> None:
         """Check the accumulators that are reset at a fixed period."""
