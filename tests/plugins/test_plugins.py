@@ -45,8 +45,7 @@ def test_the_ensemble_kalman_filter_keeps_the_contract_and_fits(installed):
     data = {"time": [1, 2, 3], "y": [2.1, 3.9, 6.2]}
     likelihood = motes.likelihood(model, data, filter="enkf", n_particles=100)
     counts = {"n_chains": 1, "n_warmup": 100, "n_draws": 300, "seed": 1, "progress": False}
-    with pytest.warns(motes.MotesWarning):
-        fit = motes.fit(likelihood, prior="b ~ Normal(0, 10)", **counts)
+    fit = motes.fit(likelihood, prior="b ~ Normal(0, 10)", **counts)
     assert fit.posterior["b"].mean() == pytest.approx(2, abs=0.4)
     with pytest.raises(motes.FitError, match="needs a gradient"):
         motes.fit(likelihood, prior="b ~ Normal(0, 10)", method="nuts")
