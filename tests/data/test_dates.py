@@ -111,3 +111,10 @@ def test_a_calendar_turns_dates_to_times_and_back():
     assert not is_date(times)
     with pytest.raises(motes.ParameterError, match="year-month-day"):
         Calendar("03/04/2021")
+
+
+def test_durations_are_explained_and_short_floats_keep_their_digits():
+    with pytest.raises(motes.DataError, match="number of days"):
+        motes.read_data({"time": pd.to_timedelta([0, 36], unit="h"), "y": [1, 2]})
+    short = np.array([100.3], dtype=np.float32)
+    assert motes.read_data({"time": short, "y": [1]}).series[0].times == [100.3]

@@ -6,6 +6,7 @@ import contextlib
 import datetime as dt
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -126,8 +127,13 @@ def _read_numbers(
 ) -> tuple[Floats, bool]:
     if column.cells.dtype == object:
         for row, cell in enumerate(column.cells):
+            if isinstance(cell, dt.timedelta | np.timedelta64):
+                hint = "Give the number of days, as with column / pd.Timedelta(days=1), or dates."
+                raise table.fault(row, column, "a duration has no unit in the model's time.", hint)
             if not is_number(cell):
                 raise unreadable(table, column, row, "a number or a date")
+    if column.cells.dtype == np.float32:  # its 100.3 is not that of a step
+        column = replace(column, cells=column.cells.astype(str).astype(float))
     times = numbers.read(column, replacing=False)
     if not (finite := np.isfinite(times)).all():
         raise unreadable(table, column, int(finite.argmin()), "a finite number")
