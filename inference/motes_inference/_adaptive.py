@@ -18,7 +18,7 @@ import numpy as np
 
 from motes.method import Block, Chain, Point, Record, State, Target
 from motes.protocols import Floats
-from motes_inference._laplace import square_root
+from motes_inference._surface import square_root
 
 _LONGEST_HISTORY = 2000
 _TRAVEL = 0.3  # the share of warm-up in which the chain may still be far from the posterior

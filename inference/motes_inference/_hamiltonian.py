@@ -20,7 +20,7 @@ from pydantic import Field
 from motes.errors import FitError
 from motes.method import Chain, Need, Point, Sampler, Space, State
 from motes.protocols import Floats
-from motes_inference._laplace import Surface, scatter, square_root
+from motes_inference._surface import Surface, scatter, square_root
 
 DIVERGENCE = 1000.0  # the error in energy at which a path is given up
 _REFITS = (0.1, 0.2, 0.4, 0.75)  # as shares of warm-up

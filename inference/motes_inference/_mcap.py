@@ -22,18 +22,18 @@ class Smooth:
     """A curve along a grid, and how far below its top an interval ends."""
 
     grid: Floats
-    heights: Floats
+    log_likelihoods: Floats
     drop: float
     noise: float = 0.0  # the Monte Carlo variance of the peak, over its statistical variance
 
     @property
     def peak(self) -> float:
-        return float(self.grid[self.heights.argmax()])
+        return float(self.grid[self.log_likelihoods.argmax()])
 
     @property
     def interval(self) -> tuple[float, float]:
         """The outermost crossings of the cut. An end that the grid does not reach is infinite."""
-        above = self.heights - self.heights.max() + self.drop
+        above = self.log_likelihoods - self.log_likelihoods.max() + self.drop
         first, last = np.flatnonzero(above >= 0)[[0, -1]]
 
         def crossing(inside: int, outside: int) -> float:
@@ -49,29 +49,29 @@ def exact_drop(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
 
 
-def interpolated(values: Floats, heights: Floats, level: float) -> Smooth:
+def interpolated(values: Floats, log_likelihoods: Floats, level: float) -> Smooth:
     """For exact points. The signed root of the fall is nearly straight, so that is interpolated."""
     from scipy.interpolate import PchipInterpolator
 
     values, first = np.unique(values, return_index=True)
-    heights = heights[first]
-    top = heights.argmax()
-    roots = np.sign(values - values[top]) * np.sqrt(heights[top] - heights)
+    log_likelihoods = log_likelihoods[first]
+    top = log_likelihoods.argmax()
+    roots = np.sign(values - values[top]) * np.sqrt(log_likelihoods[top] - log_likelihoods)
     grid = np.union1d(_grid(values), values)
-    curve = heights[top] - PchipInterpolator(values, roots)(grid) ** 2
+    curve = log_likelihoods[top] - PchipInterpolator(values, roots)(grid) ** 2
     return Smooth(grid, curve, exact_drop(level))
 
 
-def adjusted(values: Floats, heights: Floats, level: float) -> Smooth:
+def adjusted(values: Floats, log_likelihoods: Floats, level: float) -> Smooth:
     """For noisy points."""
-    grid, top = _grid(values), heights.max()
+    grid, top = _grid(values), log_likelihoods.max()
     fits = _local_quadratics(values, grid)
-    curve = top + fits[:, 0] @ (heights - top)
+    curve = top + fits[:, 0] @ (log_likelihoods - top)
     peak = int(np.clip(curve.argmax(), 1, len(grid) - 2))
 
     leftover = np.eye(len(values)) - _local_quadratics(values, values)[:, 0]
     nearness = _nearness(values, grid[[peak]])[0]
-    variance = nearness @ np.square(leftover @ (heights - top))
+    variance = nearness @ np.square(leftover @ (log_likelihoods - top))
     variance /= nearness @ np.square(leftover).sum(axis=1) + 1e-12
 
     # With a bend of -a, an error e in the curve's slope moves the peak by e / (2 a), and the
@@ -79,7 +79,7 @@ def adjusted(values: Floats, heights: Floats, level: float) -> Smooth:
     # the least bend that its noise could hide.
     slope = (fits[peak + 1, 0] - fits[peak - 1, 0]) / (grid[peak + 1] - grid[peak - 1])
     bend = fits[peak, 2]
-    a = max(-bend @ (heights - top), math.sqrt(variance * (bend @ bend)), 1e-300)
+    a = max(-bend @ (log_likelihoods - top), math.sqrt(variance * (bend @ bend)), 1e-300)
     noise = float(variance * (slope @ slope) / (2 * a))
     return Smooth(grid, curve, exact_drop(level) * (1 + noise), noise)
 
@@ -99,7 +99,7 @@ def _nearness(values: Floats, places: Floats) -> Floats:
 
 
 def _local_quadratics(values: Floats, places: Floats) -> Floats:
-    """By (place, power, point): what each height adds to a quadratic fitted about each place."""
+    """By (place, power, point): what each point adds to a quadratic fitted about each place."""
     unit, powers = np.ptp(values), np.arange(3)[:, None]
     roots = np.sqrt(_nearness(values, places))[:, None]
     designs = ((values - places[:, None, None]) / unit) ** powers * roots

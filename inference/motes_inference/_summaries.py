@@ -11,56 +11,58 @@ import numpy as np
 from motes.errors import FitError
 from motes.method import Target
 from motes.protocols import Floats, Observing
-from motes_inference._systems import MODEL_FAILURES, Part, fresh_seed, parts_of
+from motes_inference._systems import MODEL_FAILURES, Group, fresh_seed, groups_of
 
 Streams = dict[str, Floats]
 Summaries = Callable[[Streams], Any]
 
 
-def observed_summaries(summaries: Summaries | None, parts: Sequence[Part]) -> Floats:
-    return np.hstack([_observed(summaries, part) for part in parts if len(part.likelihood.times)])
+def observed_summaries(summaries: Summaries | None, groups: Sequence[Group]) -> Floats:
+    return np.hstack(
+        [_observed(summaries, group) for group in groups if len(group.likelihood.times)]
+    )
 
 
 def simulated_gaps(summaries: Summaries | None, target: Target, x: Floats) -> Floats:
     """For each row of `x`, a simulation's summaries less the data's. NaN where the model fails."""
     gaps = []
-    for part in parts_of(target):
-        if len(part.likelihood.times):
-            observed = _observed(summaries, part)
-            gaps.append(_simulated(summaries, part, x, len(observed), target.rng) - observed)
+    for group in groups_of(target):
+        if len(group.likelihood.times):
+            observed = _observed(summaries, group)
+            gaps.append(_simulated(summaries, group, x, len(observed), target.rng) - observed)
     return np.hstack(gaps)
 
 
-def _real_streams(part: Part) -> Streams:
-    return _stacked(part.likelihood.observations(), axis=0)
+def _real_streams(group: Group) -> Streams:
+    return _stacked(group.likelihood.observations(), axis=0)
 
 
 def _stacked(rows: Sequence[Mapping[str, Any]], axis: int) -> Streams:
     return {name: np.stack([row[name] for row in rows], axis, dtype=float) for name in rows[0]}
 
 
-def _observed(summaries: Summaries | None, part: Part) -> Floats:
-    real = _real_streams(part)
+def _observed(summaries: Summaries | None, group: Group) -> Floats:
+    real = _real_streams(group)
     if summaries is None:
         return np.hstack([values[~np.isnan(values)] for values in real.values()])
     return _numbers(summaries(real))
 
 
 def _simulated(
-    summaries: Summaries | None, part: Part, x: Floats, size: int, rng: np.random.Generator
+    summaries: Summaries | None, group: Group, x: Floats, size: int, rng: np.random.Generator
 ) -> Floats:
     try:
-        drawn = _draw_streams(part, x, fresh_seed(rng))
+        drawn = _draw_streams(group, x, fresh_seed(rng))
     except MODEL_FAILURES:
         # One particle's failure stops them all, so halve the batch until it stands alone.
         if len(x) == 1:
             return np.full((1, size), math.nan)
         return np.vstack(
-            [_simulated(summaries, part, half, size, rng) for half in np.array_split(x, 2)]
+            [_simulated(summaries, group, half, size, rng) for half in np.array_split(x, 2)]
         )
 
     # A simulation lacks what the data lack, and shares the streams that the model only reads.
-    real = _real_streams(part)
+    real = _real_streams(group)
     streams = {
         name: np.where(np.isnan(values), math.nan, drawn.get(name, [values] * len(x)))
         for name, values in real.items()
@@ -76,15 +78,15 @@ def _simulated(
     return np.array(rows)
 
 
-def _draw_streams(part: Part, x: Floats, seed: int) -> Streams:
-    system = part.system(x if len(x) > 1 else x[0], len(x), seed)
+def _draw_streams(group: Group, x: Floats, seed: int) -> Streams:
+    system = group.system(x if len(x) > 1 else x[0], len(x), seed)
     if not isinstance(system, Observing):
         raise FitError(
             "The method 'abc' simulates data, and this model cannot.",
             hint="Give it an `observe` method, or use pmcmc.",
         )
     rows = []
-    for time, given in part.series():
+    for time, given in group.series():
         system.run_to(time)
         rows.append(system.observe(given))
     return _stacked(rows, axis=1)

@@ -20,7 +20,7 @@ MODEL_FAILURES = (ParameterError, SimulationError, ArithmeticError, ValueError)
 
 
 @dataclass(frozen=True)
-class Part:
+class Group:
     """One group of the data, or all of it where there are no groups."""
 
     space: Space
@@ -43,16 +43,19 @@ class Part:
         return self.likelihood.replace(seed=seed).system(self.pars(x), n_particles=n_particles)
 
 
-def parts_of(target: Target) -> list[Part]:
+def groups_of(target: Target) -> list[Group]:
     space, whole = target.space, target.likelihood
     names = whole.groups or (None,)
-    parts = []
+    groups = []
     for group, likelihood in enumerate(whole.split() if whole.groups else [whole]):
         cells = np.zeros(space.size, dtype=bool)
         for block in space.blocks:
             cells[block.cells] = block.groups is None or group in block.groups
-        parts.append(Part(space, likelihood, names[group], cells))
-    return parts
+        groups.append(Group(space, likelihood, names[group], cells))
+    return groups
+
+
+Part, parts_of = Group, groups_of
 
 
 def fresh_seed(rng: np.random.Generator) -> int:

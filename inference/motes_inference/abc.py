@@ -21,7 +21,7 @@ from motes.errors import FitError
 from motes.method import Draws, Method, Problem, Record, Space
 from motes.protocols import Floats
 from motes_inference._summaries import Summaries, observed_summaries, simulated_gaps
-from motes_inference._systems import parts_of, require_draws
+from motes_inference._systems import groups_of, require_draws
 from motes_inference._weights import (
     effective_size,
     log_mean_exp,
@@ -64,13 +64,13 @@ class ABC(Method):
 
     def init(self, problem: Problem) -> Generation:
         require_draws(problem.space, self.name)
-        count, parts = self.n_draws * self.n_chains, parts_of(problem)
+        count, groups = self.n_draws * self.n_chains, groups_of(problem)
         x = np.array([problem.space.draw(problem.rng) for _ in range(count)])
         state = Generation(x, np.zeros(count), np.empty((0, 0)), np.zeros(count), _FIRST_ACCEPTANCE)
-        if not any(len(part.likelihood.times) for part in parts):
+        if not any(len(group.likelihood.times) for group in groups):
             state.finished = True
             return state
-        observed = observed_summaries(self.summaries, parts)
+        observed = observed_summaries(self.summaries, groups)
         if not len(observed) or not np.isfinite(observed).all():
             raise FitError(
                 f"The summaries of the data must be finite numbers, but are {observed}.",

@@ -30,8 +30,9 @@ from motes_inference._perturbed import (
     spread_along_ridges,
 )
 from motes_inference._search import Maximiser, Search, highest, maximum
-from motes_inference._systems import MODEL_FAILURES, Part, parts_of
-from motes_inference._widths import Mask, bounded, measure_widths
+from motes_inference._surface import Surface, replicated
+from motes_inference._systems import MODEL_FAILURES, Group, groups_of
+from motes_inference._widths import Mask, bounded, rough_widths
 
 _BLOCK = 10  # iterations whose gain is judged together
 _LONGEST_CLIMB = 200
@@ -87,7 +88,7 @@ class IF2(Maximiser):
                     f"'{name}' is in `initial` or `step_sd`, but is not a fitted parameter.",
                     hint=suggest(name, problem.space.slices, listed),
                 )
-        if not any(len(part.likelihood.times) for part in parts_of(problem)):
+        if not any(len(group.likelihood.times) for group in groups_of(problem)):
             raise FitError("There are no data, so the likelihood has no maximum.")
         return super().init(problem)
 
@@ -114,10 +115,10 @@ class IF2(Maximiser):
         if not search.free.any() or (search.stage == _SETTLING and not search.n_left):
             self._finish(target, search)
             return
-        parts = parts_of(target)
+        groups = groups_of(target)
         if search.particles is None:
-            self._prepare(target, parts, search)
-        size = target.likelihood.n_particles * sum(len(part.likelihood.times) for part in parts)
+            self._prepare(target, groups, search)
+        size = target.likelihood.n_particles * sum(len(group.likelihood.times) for group in groups)
         for _ in range(int(np.clip(_PARTICLE_STEPS_A_ROUND // size, 1, 4 * _BLOCK))):
             if search.stage == _CLIMBING and self._climb_is_over(search):
                 total = self.n_iterations or len(search.path) + _COOLING_ITERATIONS
@@ -126,34 +127,34 @@ class IF2(Maximiser):
             if search.stage == _NARROWING and not len(search.reaches):
                 self._next_stage(target, search)
             if search.stage == _CLIMBING:
-                _iterate(parts, search, search.widest, target.rng)
+                _iterate(groups, search, search.widest, target.rng)
                 if len(search.path) % _BLOCK == 0 or len(search.path) == 3:
                     # Steps too large for the peak would pass for the model's own noise.
-                    search.widths = measure_widths(target, search.x, search.free, search.widths)
-                    self._set_widest(parts, search, search.widths)
+                    search.widths = _widths(target, search.x, search.free, search.widths)
+                    self._set_widest(groups, search, search.widths)
                 continue
-            _iterate(parts, search, search.reaches[0], target.rng)
+            _iterate(groups, search, search.reaches[0], target.rng)
             search.reaches, search.n_left = search.reaches[1:], search.n_left - 1
             if not search.n_left:
                 break
 
-    def _prepare(self, target: Target, parts: Sequence[Part], search: Swarm) -> None:
+    def _prepare(self, target: Target, groups: Sequence[Group], search: Swarm) -> None:
         space, x, widths = target.space, search.x, search.widths
         search.particles = np.tile(x, (target.likelihood.n_particles, 1))
         if widths is None:
             # A cell with no bounds has no natural unit, so the likelihood must supply one.
-            widths = measure_widths(target, x, search.free & ~bounded(space))
+            widths = _widths(target, x, search.free & ~bounded(space))
         if self.initial is None:
             shifts = np.minimum(_WIDTHS_AT_FIRST * widths, np.where(bounded(space), 1, np.inf))
-            search.initial = initial_value_cells(parts, x, shifts * search.free)
+            search.initial = initial_value_cells(groups, x, shifts * search.free)
         else:
             search.initial = _cells_of(space, self.initial)
-        self._set_widest(parts, search, widths)
+        self._set_widest(groups, search, widths)
 
-    def _set_widest(self, parts: Sequence[Part], search: Swarm, widths: Floats) -> None:
-        space, widest = parts[0].space, _WIDTHS_AT_FIRST * widths
+    def _set_widest(self, groups: Sequence[Group], search: Swarm, widths: Floats) -> None:
+        space, widest = groups[0].space, _WIDTHS_AT_FIRST * widths
         widest = np.where(bounded(space), widest.clip(*_BOUNDED_REACH), widest)
-        n_steps = np.where(search.initial, 1, n_observations(parts))
+        n_steps = np.where(search.initial, 1, n_observations(groups))
         for name, sd in self.step_sd.items():
             widest[space.slices[name]] = sd * np.sqrt(n_steps[space.slices[name]])
         search.widest = widest * search.free
@@ -176,7 +177,7 @@ class IF2(Maximiser):
         # One iteration's swarm may have drifted; the mean of several is nearer the top.
         centre = _recent_mean(search, min(_BLOCK, len(search.path) // 2))
         if search.widths is None or not search.near:
-            search.widths = measure_widths(target, centre, search.free, search.widths)
+            search.widths = _widths(target, centre, search.free, search.widths)
         # Large steps bias the estimate, but in a noisy filter small ones are lost in the drift.
         noise = self._replicate(target, centre)[1] * math.sqrt(self.n_replicates)
         final = np.interp(np.nan_to_num(noise, nan=1), [0.2, 1.2], _WIDTHS_AT_LAST) * search.widths
@@ -220,14 +221,16 @@ class IF2(Maximiser):
         return dataclasses.replace(found, notes=tuple(_notes(problem.space, searches, best)))
 
 
-def _iterate(parts: Sequence[Part], search: Swarm, reach: Floats, rng: np.random.Generator) -> None:
+def _iterate(
+    groups: Sequence[Group], search: Swarm, reach: Floats, rng: np.random.Generator
+) -> None:
     assert search.particles is not None
     reach = search.caution * reach
     swarm = search.particles
     if search.stage != _CLIMBING and search.widths is not None:
-        swarm = spread_along_ridges(parts[0].space, swarm, _RIDGE_REACHES * reach, rng)
+        swarm = spread_along_ridges(groups[0].space, swarm, _RIDGE_REACHES * reach, rng)
     try:
-        moved, log_likelihood = perturbed_pass(parts, swarm, reach, search.initial, rng)
+        moved, log_likelihood = perturbed_pass(groups, swarm, reach, search.initial, rng)
     except MODEL_FAILURES:
         # Some particle strayed to where the model cannot run. Draw the swarm in, and go on.
         search.particles = (search.particles + search.x) / 2
@@ -240,6 +243,14 @@ def _iterate(parts: Sequence[Part], search: Swarm, reach: Floats, rng: np.random
         search.x = np.where(search.free, moved.mean(axis=0), search.x)
         search.caution = min(1.0, 1.2 * search.caution)
     search.record(log_likelihood)
+
+
+def _widths(target: Target, x: Floats, cells: Mask, guess: Floats | None = None) -> Floats:
+    centre, noise = replicated(target, x, 4)
+    if centre.log_density == -math.inf:
+        return rough_widths(target.space, x)
+    centre.log_prior = 0.0
+    return Surface(target, noise=noise, prior=False).widths(centre, guess, cells)
 
 
 def _recent_mean(search: Search, count: int) -> Floats:

@@ -12,8 +12,8 @@ from pydantic import Field, field_validator
 from motes.method import Chain, Need, Point, Sampler, Space, State
 from motes.protocols import Floats
 from motes_inference._adaptive import Walk, default_warmup, first_proposals, sweep
-from motes_inference._laplace import Surface, scatter
 from motes_inference._reflecting import proposal_factor, walk_step
+from motes_inference._surface import Surface, scatter
 
 
 @dataclass

@@ -9,20 +9,20 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from pydantic import PositiveInt
 
-from motes.method import Maximum, Problem, Target
+from motes.method import Maximum, Point, Problem, Target
 from motes.protocols import Floats
 from motes_inference._search import Maximiser, Search, maximum
-from motes_inference._widths import Mask, bounded, measure_widths
+from motes_inference._surface import Surface
+from motes_inference._widths import Mask
 
 _NO_GAIN = 1e-7
-_STEPS_A_ROUND = 100
-_FINE, _COARSE = 1e-3, 1.0  # steps of a difference, in widths
-_LONGEST_BOUNDED_STEP = 1.0  # further, and a step may land where the scale has gone flat
+_SIMPLEX_STEPS = 100  # for each cell
+_FINE = 1e-3  # of a width: a step that changes the likelihood unless it is a staircase
 
 
 class Optimise(Maximiser):
@@ -48,14 +48,8 @@ class Optimise(Maximiser):
             search.record(search.log_likelihood)
         before = search.log_likelihood
         if search.free.any() and before > -math.inf:
-            search.widths = measure_widths(target, search.x, search.free, search.widths)
-            widths = search.widths if target.has_gradient else _past_stairs(target, search)
-            surface = _Surface(target, search, widths)
-            level = _bfgs(surface)
-            if not (level and target.has_gradient) and search.log_likelihood < before + 0.01:
-                _simplex(surface)
-            if not target.has_gradient and search.log_likelihood < before + 0.01:
-                _try_next_stairs(target, search, widths)
+            best = _round(target, search)
+            search.x, search.log_likelihood = best.x, best.log_likelihood
         search.record(search.log_likelihood)
         search.settled = not search.log_likelihood > before + _NO_GAIN
         search.finished = search.settled or len(search.path) > self.n_iterations
@@ -67,119 +61,53 @@ class Optimise(Maximiser):
         return maximum(state, "log_likelihood", ())
 
 
-def _past_stairs(target: Target, search: Search) -> Floats:
-    """The widths, each doubled until a step of it makes a difference, as an integer's may not."""
-    assert search.widths is not None
-    widths = search.widths.copy()
-    for cell in np.flatnonzero(search.free):
-        for factor in 2.0 ** np.arange(6):
-            shift = factor * widths * (np.arange(len(widths)) == cell)
-            sides = [target(search.x + side * shift).log_likelihood for side in (-1, 1)]
-            if search.log_likelihood not in sides:
-                widths[cell] *= factor
+def _round(target: Target, search: Search) -> Point:
+    options: dict[str, Any] = {"gradient": target.has_gradient, "prior": False, "free": search.free}
+    surface = Surface(target, **options)
+    start = surface.at(search.x)
+    widths = surface.widths(start, search.widths, search.free)
+    stepped = search.free.copy()
+    for cell in np.flatnonzero(stepped).tolist():
+        nearby = surface.nudged(start, cell, _FINE * widths[cell])
+        stepped[cell] = nearby.log_density == start.log_density
+    if stepped.any():
+        surface = Surface(target, stepped=stepped, **options)
+        widths = np.where(stepped, surface.widths(start, widths, stepped), widths)
+    search.widths, best = widths, surface.ascend(start, widths, _NO_GAIN / 10)
+    if best.log_density < start.log_density + 0.01:
+        if stepped.any() or not surface.is_level(best, widths):
+            best = _simplex(surface, best, widths)
+        best = _next_stairs(surface, best, widths)
+    return best
+
+
+def _next_stairs(surface: Surface, best: Point, widths: Floats) -> Point:
+    """Move each stepped cell up and down a stair and fit the rest again, as a ridge may need."""
+    for cell, side in itertools.product(np.flatnonzero(surface.stepped).tolist(), (-1, 1)):
+        others = surface.free & (np.arange(len(widths)) != cell)
+        for doublings in range(20):
+            point = surface.nudged(best, cell, side * _FINE * 2**doublings * widths[cell])
+            if point.log_density == -math.inf:
                 break
-    return widths
+            if point.log_density != best.log_density:
+                point = surface.bfgs(point, widths, others & ~surface.stepped, _NO_GAIN)
+                if point.log_density <= best.log_density:
+                    break
+                best = point
+    return best
 
 
-def _try_next_stairs(target: Target, search: Search, widths: Floats) -> None:
-    """Move each integer up and down by one and fit the rest again, which a ridge may call for."""
-    for cell, side in itertools.product(np.flatnonzero(search.free), (-1, 1)):
-        own = np.arange(len(widths)) == cell
-        for doublings in range(16):
-            point = target(search.x + side * _FINE * 2**doublings * widths * own)
-            if point.log_likelihood != search.log_likelihood:
-                break
-        if doublings and point.log_likelihood > -math.inf:
-            trial = Search(x=point.x, free=search.free & ~own, log_likelihood=point.log_likelihood)
-            if trial.free.any():
-                _bfgs(_Surface(target, trial, widths))
-            if trial.log_likelihood > search.log_likelihood:
-                search.x, search.log_likelihood = trial.x, trial.log_likelihood
-
-
-class _Surface:
-    """The log-likelihood at a shift `z` of the free cells, in widths. The search keeps the best."""
-
-    def __init__(self, target: Target, search: Search, widths: Floats) -> None:
-        self._target, self._search, self._origin = target, search, search.x
-        self._widths = widths[search.free]
-        self.size = len(self._widths)
-        # The first round's differences are long enough to see over the stairs of an integer.
-        self._difference = _COARSE if len(search.path) == 1 else _FINE
-        self.longest = np.where(bounded(target.space), _LONGEST_BOUNDED_STEP / widths, np.inf)[
-            search.free
-        ]
-
-    @property
-    def best(self) -> Floats:
-        return np.asarray((self._search.x - self._origin)[self._search.free] / self._widths)
-
-    def _x(self, z: Floats) -> Floats:
-        x = self._origin.copy()
-        x[self._search.free] += self._widths * z
-        return x
-
-    def height(self, z: Floats) -> float:
-        point = self._target(self._x(z))
-        if point.log_likelihood > self._search.log_likelihood:
-            self._search.x, self._search.log_likelihood = point.x, point.log_likelihood
-        return point.log_likelihood
-
-    def slope(self, z: Floats) -> Floats:
-        target = self._target
-        exact = target(self._x(z), gradient=True).gradient if target.has_gradient else None
-        if exact is None:
-            return _differences(self.height, z, self._difference)
-        slope: Floats = exact[self._search.free] * self._widths
-        if target.space.has_prior:
-            # A prior gives the bounds, and no more.
-            slope -= _differences(lambda at: target.space.log_prior(self._x(at)), z, _FINE)
-        return slope
-
-
-def _differences(height: Callable[[Floats], float], z: Floats, step: float) -> Floats:
-    shifts = step * np.eye(len(z))
-    rises = np.array([height(z + shift) - height(z - shift) for shift in shifts])
-    return np.where(np.isfinite(rises), rises, 0) / (2 * step)
-
-
-def _bfgs(surface: _Surface) -> bool:
-    """Climb, and say whether the end is level. Unlike SciPy's, this backs away from failures."""
-    z, inverse = np.zeros(surface.size), np.eye(surface.size)
-    height, slope = surface.height(z), surface.slope(z)
-    for _ in range(_STEPS_A_ROUND):
-        step = inverse @ slope
-        if slope @ step < _NO_GAIN / 10:
-            return True
-        step /= max(1.0, (np.abs(step) / surface.longest).max())
-        for _ in range(20):
-            reached = surface.height(z + step)
-            if reached > height + 1e-4 * (slope @ step):
-                break
-            step /= 3
-        else:
-            return False
-        z, height, before = z + step, reached, slope
-        slope = surface.slope(z)
-        change = before - slope
-        if (bend := step @ change) > 0:
-            turn = np.eye(surface.size) - np.outer(step, change) / bend
-            inverse = turn @ inverse @ turn.T + np.outer(step, step) / bend
-        else:
-            inverse *= 2
-    return False
-
-
-def _simplex(surface: _Surface) -> None:
+def _simplex(surface: Surface, start: Point, widths: Floats) -> Point:
     from scipy.optimize import minimize
 
-    corners = surface.best + np.vstack([np.zeros(surface.size), np.eye(surface.size)])
-    options = {
-        "initial_simplex": corners,
-        "adaptive": surface.size > 2,
-        "maxfev": _STEPS_A_ROUND * surface.size,
-        "xatol": 1e-3,
-        "fatol": _NO_GAIN,
-    }
+    steps = np.diag(widths)[surface.free]
+    corners = np.eye(len(steps) + 1, len(steps), -1)
+    options = {"initial_simplex": corners, "adaptive": len(steps) > 2, "xatol": _FINE}
     with np.errstate(invalid="ignore"):
-        minimize(lambda z: -surface.height(z), corners[0], method="Nelder-Mead", options=options)
+        found = minimize(
+            lambda z: -surface.at(start.x + z @ steps).log_density,
+            corners[0],
+            method="Nelder-Mead",
+            options=options | {"maxfev": _SIMPLEX_STEPS * len(steps), "fatol": _NO_GAIN},
+        )
+    return surface.at(start.x + found.x @ steps)

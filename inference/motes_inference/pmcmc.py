@@ -26,7 +26,7 @@ from motes.errors import FitError
 from motes.method import Chain, Need, Point, State, Target
 from motes.protocols import Floats
 from motes_inference._adaptive import Walk, first_proposals, sweep
-from motes_inference._laplace import Surface, scatter
+from motes_inference._surface import Surface, replicated, scatter
 from motes_inference.metropolis import Metropolis
 
 _BEST_VARIANCE = 0.6  # at the centre of the posterior; it is larger further out
@@ -80,7 +80,7 @@ class Pmcmc(Metropolis):
         walk.noise, walk.n_particles = noise, chain.likelihood.n_particles
         if chain.likelihood.chose_particles and chain.n_warmup:
             # The start may be far out, where any number of particles would seem too few.
-            noise = _noise(chain.variant(n_particles=_FIRST_PARTICLES), mode.x, 10)
+            noise = replicated(chain.variant(n_particles=_FIRST_PARTICLES), mode.x, 10)[1]
             wanted = min(_FIRST_PARTICLES * noise**2 / _BEST_VARIANCE, walk.n_particles)
             self._set_particles(chain, walk, wanted, noise * math.sqrt(_FIRST_PARTICLES))
         return walk
@@ -109,7 +109,7 @@ class Pmcmc(Metropolis):
     def _check_noise(self, chain: Chain, walk: ParticleWalk) -> None:
         rows = np.array([*walk.history[len(walk.history) * 2 // 3 :], walk.point.x])
         distances = ((rows - rows.mean(axis=0)) ** 2 / (rows.var(axis=0) + 1e-300)).sum(axis=1)
-        noise = _noise(_filter(chain, walk), rows[distances.argmin()], 16)
+        noise = replicated(_filter(chain, walk), rows[distances.argmin()], 16)[1]
         # Two measures that agree are better together. If not, the chain has moved on.
         agree = walk.noise / 1.6 < noise < 1.6 * walk.noise
         walk.noise = math.hypot(noise, walk.noise) / math.sqrt(2) if agree else noise
@@ -161,7 +161,7 @@ def _first_approximation(chain: Chain, start: Point) -> tuple[Point, Floats, flo
     """
     mode, covariance = _deterministic_fit(chain, start)
     for _ in range(_MOST_CLIMBS):
-        noise = _noise(chain, mode.x, 8)
+        noise = replicated(chain, mode.x, 8)[1]
         surface = Surface(chain, noise=min(noise, _TOO_NOISY))
         higher = chain(surface.climb(mode).x)
         if higher.log_density < mode.log_density + 1 + len(mode.x) / 2 + min(noise, _TOO_NOISY):
@@ -181,11 +181,3 @@ def _deterministic_fit(chain: Chain, start: Point) -> tuple[Point, Floats | None
                 # With no noise in its process, the twin is too sure of itself.
                 return seen, 2 * surface.covariance(mode)
     return start, None
-
-
-def _noise(target: Target, x: Floats, replicates: int) -> float:
-    """The standard deviation of the log-likelihood. A filter that dies counts as very noisy."""
-    found = np.array([target(x).log_likelihood for _ in range(replicates)])
-    finite = found[np.isfinite(found)]
-    variance = finite.var(ddof=1) if len(finite) > 1 else 0.0
-    return round(math.sqrt(variance + 9 * (1 - len(finite) / replicates)), 4)

@@ -163,11 +163,13 @@ class Profile(Method):
                 hint="Let it run for longer, or give `values` at which the model can run.",
             )
         x = np.array([search.x for search in points])
-        heights = np.array([search.log_likelihood for search in points])
-        keep = _useful(heights.max() - heights, self._far_fall(state))
+        log_likelihoods = np.array([search.log_likelihood for search in points])
+        keep = _useful(log_likelihoods.max() - log_likelihoods, self._far_fall(state))
         if exact or self.values is not None or keep.sum() < _FEWEST_POINTS:
             keep[:] = True
-        smooth = (interpolated if exact else adjusted)(x[keep, cell], heights[keep], self.level)
+        smooth = (interpolated if exact else adjusted)(
+            x[keep, cell], log_likelihoods[keep], self.level
+        )
 
         grid = _natural(space, cell, smooth.grid)
         low, high = sorted(_natural(space, cell, np.array(smooth.interval)).tolist())
@@ -175,11 +177,11 @@ class Profile(Method):
         return Curve(
             cell=cell,
             x=x,
-            log_likelihoods=heights,
+            log_likelihoods=log_likelihoods,
             standard_errors=np.array([search.standard_error for search in points]),
             grid=grid[order],
-            smooth=smooth.heights[order],
-            estimate=float(grid[smooth.heights.argmax()]),
+            smooth=smooth.log_likelihoods[order],
+            estimate=float(grid[smooth.log_likelihoods.argmax()]),
             interval=(low, high),
             level=self.level,
             drop=smooth.drop,
@@ -200,7 +202,7 @@ class Profile(Method):
                 "does. Raise n_particles or n_points to narrow it."
             )
         top = highest(state.free)
-        excess = smooth.heights.max() - top.log_likelihood
+        excess = smooth.log_likelihoods.max() - top.log_likelihood
         if excess > 1 + 3 * top.standard_error:
             yield (
                 f"The profile rose {excess:.1f} above the maximum that was found first, so its "
@@ -236,13 +238,15 @@ def _natural(space: Space, cell: int, values: Floats) -> Floats:
 
 def _falls(state: Survey) -> tuple[Floats, Floats]:
     """Each point's place along the cell, and how far it lies below the highest."""
-    heights = np.array([search.log_likelihood for search in state.points])
-    if heights.max() == -math.inf:
+    log_likelihoods = np.array([search.log_likelihood for search in state.points])
+    if log_likelihoods.max() == -math.inf:
         raise FitError(
             "No search ended where the likelihood is finite, so there is nothing to profile.",
             hint="Raise n_particles, or give another start.",
         )
-    return np.array([search.x[state.cell] for search in state.points]), heights.max() - heights
+    return np.array(
+        [search.x[state.cell] for search in state.points]
+    ), log_likelihoods.max() - log_likelihoods
 
 
 def _useful(falls: Floats, far: float) -> Mask:

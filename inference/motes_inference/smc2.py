@@ -24,7 +24,7 @@ from pydantic import Field, PositiveInt
 from motes.errors import FitError
 from motes.method import Draws, Method, Problem, Record, Target
 from motes.protocols import Floats
-from motes_inference._systems import MODEL_FAILURES, parts_of, require_draws
+from motes_inference._systems import MODEL_FAILURES, groups_of, require_draws
 from motes_inference._weights import effective_size, log_mean_exp, mean_and_root, pool, resample
 
 _BATCH = 50
@@ -128,7 +128,7 @@ def _filter_batch(n_particles: int, target: Target, batch: Floats) -> Floats:
     if n_particles != target.likelihood.n_particles:
         target = target.variant(n_particles=n_particles)
     space, likelihood = target.space, target.likelihood
-    times = np.unique(np.concatenate([part.likelihood.times for part in parts_of(target)]))
+    times = np.unique(np.concatenate([group.likelihood.times for group in groups_of(target)]))
     rows = np.zeros((len(batch), 2 + len(times)))
     for row, x in zip(rows, batch, strict=True):
         row[:2] = space.log_prior(x), -math.inf

@@ -118,8 +118,8 @@ def _ceiling(chain: Chain, here: Point, power: float) -> float:
 def _swap(chain: Chain, state: Ladder) -> float:
     """Offer swaps to every other pair. Returns the mean chance over all pairs."""
     walkers = state.walkers
-    heights = np.array([walker.log_likelihood for walker in walkers])
-    chances = np.exp(np.minimum(0, -np.diff(state.powers) * np.diff(heights)))
+    log_likelihoods = np.array([walker.log_likelihood for walker in walkers])
+    chances = np.exp(np.minimum(0, -np.diff(state.powers) * np.diff(log_likelihoods)))
     for rung in range(chain.iteration % 2, len(chances), 2):
         if chain.rng.random() < chances[rung]:
             walkers[rung], walkers[rung + 1] = walkers[rung + 1], walkers[rung]

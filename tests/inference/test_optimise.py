@@ -36,7 +36,7 @@ def test_parameters_of_very_different_sizes_need_no_tuning(top):
 
 
 def test_it_fits_an_integer_with_no_gradient():
-    best = optimise(start={**START, "a": 0.7}, scales={"x0": "integer"})
+    best = optimise(start=START, scales={"x0": "integer"})
     tops = {x0: drifting.exact_maximum(Y, ["a", "drift"], sigma=0, x0=x0)[1] for x0 in range(6, 12)}
     assert best.estimate["x0"] == max(tops, key=tops.get)
     assert best.log_likelihood == pytest.approx(max(tops.values()), abs=1e-5)
