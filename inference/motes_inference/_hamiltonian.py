@@ -18,9 +18,11 @@ import numpy as np
 from pydantic import Field
 
 from motes.errors import FitError
-from motes.method import Chain, Need, Point, Sampler, Space, State
+from motes.method import Chain, Need, Point, Space, State
 from motes.protocols import Floats
-from motes_inference._surface import Surface, scatter, square_root
+from motes_inference._jumping import JumpingSampler
+from motes_inference._modes import Mode
+from motes_inference._surface import square_root
 
 DIVERGENCE = 1000.0  # the error in energy at which a path is given up
 _REFITS = (0.1, 0.2, 0.4, 0.75)  # as shares of warm-up
@@ -65,7 +67,7 @@ def chance_of(first: Phase, last: Phase) -> float:
     return math.exp(min(first.energy - last.energy, 0.0))
 
 
-class Hamiltonian(Sampler):
+class Hamiltonian(JumpingSampler):
     needs: ClassVar[tuple[Need, ...]] = ("gradient",)
 
     target_accept: float = Field(
@@ -79,16 +81,10 @@ class Hamiltonian(Sampler):
     def default_warmup(self, space: Space) -> int:
         return 500
 
-    def start(self, chain: Chain) -> Point:
-        return Surface(chain, gradient=True).best_start()
-
-    def init(self, chain: Chain, start: Point) -> Flight:
-        surface = Surface(chain, gradient=True)
-        mode = surface.climb(start)
-        covariance = surface.covariance(mode)
-        for place in [start] if chain.start_given else [scatter(chain, mode, covariance), start]:
+    def begin(self, chain: Chain, start: Point, mode: Mode) -> Flight:
+        for place in [start] if chain.start_given else [start, mode.point]:
             if (point := chain(place.x, gradient=True)).gradient is not None:
-                flight = Flight(point, square_root(covariance))
+                flight = Flight(point, square_root(mode.covariance))
                 _restart_step_size(chain, flight)
                 return flight
         raise FitError(
@@ -96,7 +92,7 @@ class Hamiltonian(Sampler):
             hint='Give another start, or use method="metropolis".',
         )
 
-    def step(self, chain: Chain, state: Flight) -> tuple[Flight, Mapping[str, float]]:
+    def move(self, chain: Chain, state: Flight) -> Mapping[str, float]:
         first = Phase(state.point, chain.rng.standard_normal(len(state.factor)))
         with np.errstate(all="ignore"):  # a diverging path overflows
             state.point, stats = self.fly(chain, state, first)
@@ -106,7 +102,7 @@ class Hamiltonian(Sampler):
             _tune_metric(chain, state)
             if chain.iteration + 1 == chain.n_warmup and state.count:
                 state.step_size = math.exp(state.mean_log_step)
-        return state, stats
+        return stats
 
 
 def _restart_step_size(chain: Chain, flight: Flight) -> None:

@@ -30,6 +30,7 @@ class Search(Record):
     standard_error: float = 0.0
     finished: bool = False
     settled: bool = False  # whether it stopped gaining before it ran out of iterations
+    rugged: bool | None = None  # whether a wide search left doubt of higher peaks, if there was one
     path: Floats = field(default_factory=lambda: np.empty((0, 0)))  # x, then a log-likelihood
 
     def record(self, log_likelihood: float) -> None:
@@ -106,7 +107,13 @@ def _doubts(searches: Sequence[Search], best: Search) -> Iterator[str]:
             "The best search was still climbing when it ended. Raise n_iterations, or fit again "
             "with start=best.estimate."
         )
-    if others := [search for search in searches if search is not best]:
+    if best.rugged:
+        yield (
+            "The likelihood is rugged: few climbs of a wide search reached its highest peaks, so a "
+            "higher one may have been missed. Narrow the bounds, or give a list of starts."
+        )
+    others = [search for search in searches if search is not best]
+    if others and best.rugged is None:
         second = highest(others)
         gap = best.log_likelihood - second.log_likelihood
         if gap > _AGREEMENT + 2 * math.hypot(best.standard_error, second.standard_error):

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from motes.errors import FitError
-from motes.method import Target
+from motes.method import Target, rejecting
 from motes.protocols import Floats, Observing
-from motes_inference._systems import MODEL_FAILURES, Group, fresh_seed, groups_of
+from motes_inference._systems import Group, fresh_seed, groups_of
 
 Streams = dict[str, Floats]
 Summaries = Callable[[Streams], Any]
@@ -51,9 +51,10 @@ def _observed(summaries: Summaries | None, group: Group) -> Floats:
 def _simulated(
     summaries: Summaries | None, group: Group, x: Floats, size: int, rng: np.random.Generator
 ) -> Floats:
-    try:
+    drawn = None
+    with rejecting():
         drawn = _draw_streams(group, x, fresh_seed(rng))
-    except MODEL_FAILURES:
+    if drawn is None:
         # One particle's failure stops them all, so halve the batch until it stands alone.
         if len(x) == 1:
             return np.full((1, size), math.nan)

@@ -16,6 +16,7 @@ from motes.method import Point, Target, peak_width
 from motes.protocols import Floats
 from motes_inference._widths import Mask, bounded, rough_widths
 
+TOO_NOISY = 2.2  # as a standard deviation of the log-likelihood
 _LONGEST_STRIDE = 3.0  # on a log or logit scale, where a longer one lands on a plateau
 _MOST_ROUNDS, _STEPS_A_ROUND = 20, 100
 _MOST_DIFFERENCED = 40  # cells; a curvature with no gradient costs their number squared
@@ -87,15 +88,24 @@ class Surface:
             widths[cell] = width if width < math.inf else widths[cell]
         return widths
 
+    def measure(self, point: Point) -> Point:
+        """The mean of several runs at `point`, whose spread becomes the surface's noise.
+
+        A climb keeps the best of many noisy values, which is too high.
+        """
+        if not self.target.likelihood.exact:
+            mean, noise = replicated(self.target, point.x, 6)
+            self.noise = min(noise, TOO_NOISY) + 1e-3
+            point = mean if mean.log_density > -math.inf else point
+        return self._seen(point)
+
     def climb(self, point: Point) -> Point:
         """The top of the peak on which `point` lies."""
-        point, widths = self._seen(point), None
+        point, widths = self.measure(point), None
         for _ in range(_MOST_ROUNDS):
             if widths is None or not self._gradient or len(widths) <= _MOST_REMEASURED:
                 widths = self.widths(point, widths, self.free)
-            before, point = point, self.ascend(point, widths, 1e-3)
-            if self.noise and (again := self.at(point.x)).log_density > -math.inf:
-                point = again  # the best of many noisy values is too high
+            before, point = point, self.measure(self.ascend(point, widths, 1e-3))
             if point.log_density < before.log_density + 1 + 2 * self.noise:
                 break
         return point
@@ -220,12 +230,6 @@ class Surface:
                 found[a, b] = found[b, a] = (both - found[a, a] - found[b, b]) / 2
             return found
 
-    def best_start(self) -> Point:
-        """The higher of the modes that the two best of some starts lead to."""
-        count = min(10 + 3 * self.target.space.size, 40)
-        starts = sorted((self.target.start() for _ in range(count)), key=lambda p: -p.log_density)
-        return max(map(self.climb, starts[:2]), key=lambda point: point.log_density)
-
 
 def replicated(target: Target, x: Floats, count: int) -> tuple[Point, float]:
     """The point at `x` with the mean of `count` log-likelihoods, and their standard deviation.
@@ -255,14 +259,3 @@ def square_root(covariance: Floats) -> Floats:
         except np.linalg.LinAlgError:
             continue
     return np.diag(scale)
-
-
-def scatter(target: Target, mode: Point, covariance: Floats) -> Point:
-    """A point some way from the mode, so that chains begin apart and R-hat can judge them."""
-    offset = 1.5 * square_root(covariance) @ target.rng.standard_normal(len(mode.x))
-    for _ in range(6):
-        point = target(mode.x + offset)
-        if point.log_density > mode.log_density - 10 - 3 * len(offset):
-            return point
-        offset /= 2
-    return mode

@@ -10,28 +10,26 @@ last iterations. Plain filters judge it, since the perturbed model's likelihood 
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field, PositiveInt
 
 from motes.errors import FitError, ParameterError, suggest
-from motes.method import Maximum, Problem, Space, Target
+from motes.method import Maximum, Problem, Space, Target, rejecting
 from motes.protocols import Floats
+from motes_inference import _newton
 from motes_inference._perturbed import (
     initial_value_cells,
     n_observations,
     perturbed_pass,
-    spread_along_ridges,
 )
 from motes_inference._search import Maximiser, Search, highest, maximum
 from motes_inference._surface import Surface, replicated
-from motes_inference._systems import MODEL_FAILURES, Group, groups_of
+from motes_inference._systems import Group, groups_of
 from motes_inference._widths import Mask, bounded, rough_widths
 
 _BLOCK = 10  # iterations whose gain is judged together
@@ -43,7 +41,10 @@ _PARTICLE_STEPS_A_ROUND = 5_000_000
 _BOUNDED_REACH = 0.1, 0.5  # the least and most while climbing, on a log or logit scale
 _WIDTHS_AT_FIRST = 6.0
 _WIDTHS_AT_LAST = 0.4, 1.5  # for a precise filter, and for a noisy one
-_RIDGE_REACHES = 4.0
+# An initial value takes its step all at once, which favours any parameter that damps its effect.
+_INITIAL_SHARE = 0.15
+_RIDGE_SPREADS = 2.0, 2.0, 1.5  # by stage, in standard deviations of the recent path
+_RIDGE_REACHES = 200.0
 _CLIMBING, _NARROWING, _SETTLING = range(3)
 
 
@@ -153,6 +154,7 @@ class IF2(Maximiser):
 
     def _set_widest(self, groups: Sequence[Group], search: Swarm, widths: Floats) -> None:
         space, widest = groups[0].space, _WIDTHS_AT_FIRST * widths
+        widest = np.where(search.initial, _INITIAL_SHARE * widest, widest)
         widest = np.where(bounded(space), widest.clip(*_BOUNDED_REACH), widest)
         n_steps = np.where(search.initial, 1, n_observations(groups))
         for name, sd in self.step_sd.items():
@@ -181,6 +183,7 @@ class IF2(Maximiser):
         # Large steps bias the estimate, but in a noisy filter small ones are lost in the drift.
         noise = self._replicate(target, centre)[1] * math.sqrt(self.n_replicates)
         final = np.interp(np.nan_to_num(noise, nan=1), [0.2, 1.2], _WIDTHS_AT_LAST) * search.widths
+        final = np.where(search.initial, _INITIAL_SHARE * final, final)
         midway = np.minimum(widest / 2, search.widths + 1.5 * final)
         search.stage += 1
         if search.stage == _NARROWING:
@@ -201,24 +204,37 @@ class IF2(Maximiser):
     def _replicate(self, target: Target, x: Floats) -> tuple[float, float]:
         space = target.space
         if space.log_prior(x) > -math.inf:
-            with contextlib.suppress(*MODEL_FAILURES):
+            with rejecting():
                 runs = target.likelihood.replicate(space.pars(space.values(x)), self.n_replicates)
                 return runs.log_likelihood, runs.standard_error
         return -math.inf, math.nan
 
     def result(self, problem: Problem, state: list[Search]) -> Maximum:
-        searches = [dataclasses.replace(search) for search in state]
+        searches = [replace(search) for search in state]
         for search in searches:
             if not search.finished:
                 search.log_likelihood, search.standard_error = self._replicate(problem, search.x)
         best = highest(searches)
         assert isinstance(best, Swarm)
         found = maximum(searches, "perturbed_log_likelihood", list(_doubts(best)))
-        if len(searches) > 1:
+        notes = list(_notes(problem.space, searches, best))
+        # A schedule of the user's own is followed to the letter.
+        if self.done(state) and self.cooling is None:
+            assert best.widths is not None
+            root = np.diag(best.widths)[best.widest > 0]
+            checked = _newton.newton(problem, best.x, root, reshape=True)
+            found = replace(
+                found, x=checked.x, warnings=(*found.warnings, *_newton.doubts(checked))
+            )
+            if checked.gained > 1:
+                notes.append(
+                    f"Newton's method gained {checked.gained:.1f} after the last iteration."
+                )
+        if len(searches) > 1 or found.x is not best.x:
             # The highest of several noisy values is too high, so the winner is judged afresh.
-            value, error = self._replicate(problem, best.x)
-            found = dataclasses.replace(found, log_likelihood=value, standard_error=error)
-        return dataclasses.replace(found, notes=tuple(_notes(problem.space, searches, best)))
+            value, error = self._replicate(problem, found.x)
+            found = replace(found, log_likelihood=value, standard_error=error)
+        return replace(found, notes=tuple(notes))
 
 
 def _iterate(
@@ -226,23 +242,38 @@ def _iterate(
 ) -> None:
     assert search.particles is not None
     reach = search.caution * reach
-    swarm = search.particles
-    if search.stage != _CLIMBING and search.widths is not None:
-        swarm = spread_along_ridges(groups[0].space, swarm, _RIDGE_REACHES * reach, rng)
-    try:
+    swarm = _spread_along_path(groups[0].space, search, search.particles, rng)
+    moved, log_likelihood = None, -math.inf
+    with rejecting():
         moved, log_likelihood = perturbed_pass(groups, swarm, reach, search.initial, rng)
-    except MODEL_FAILURES:
+    if moved is None:
         # Some particle strayed to where the model cannot run. Draw the swarm in, and go on.
         search.particles = (search.particles + search.x) / 2
         search.caution /= 2
-        moved, log_likelihood = search.particles, -math.inf
-    if log_likelihood == -math.inf:
+    if moved is None or log_likelihood == -math.inf:
         search.n_failed += 1
     else:
         search.particles = moved
         search.x = np.where(search.free, moved.mean(axis=0), search.x)
         search.caution = min(1.0, 1.2 * search.caution)
     search.record(log_likelihood)
+
+
+def _spread_along_path(
+    space: Space, search: Swarm, swarm: Floats, rng: np.random.Generator
+) -> Floats:
+    """Add noise that is shaped like the search's recent path, as an evolution strategy does.
+
+    The walk's own steps are independent, so they must be as short as a ridge is narrow. The path
+    lies along the ridge, so this noise grows there until the likelihood holds it in.
+    """
+    if len(path := search.path[-_BLOCK:, :-1]) < _BLOCK // 2:
+        return swarm
+    root = (path - path.mean(axis=0)) * (_RIDGE_SPREADS[search.stage] / math.sqrt(len(path)))
+    most = np.where(bounded(space), _BOUNDED_REACH[1], _RIDGE_REACHES * search.widest)
+    root *= search.caution * np.minimum(1, most / (np.linalg.norm(root, axis=0) + 1e-300))
+    moved = swarm + rng.standard_normal((len(swarm), len(path))) @ root
+    return np.where(space.allows(moved)[:, None], moved, swarm)
 
 
 def _widths(target: Target, x: Floats, cells: Mask, guess: Floats | None = None) -> Floats:

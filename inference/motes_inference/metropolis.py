@@ -9,11 +9,12 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field, field_validator
 
-from motes.method import Chain, Need, Point, Sampler, Space, State
+from motes.method import Chain, Need, Point, Problem, Space, State
 from motes.protocols import Floats
 from motes_inference._adaptive import Walk, default_warmup, first_proposals, sweep
+from motes_inference._jumping import JumpingSampler
+from motes_inference._modes import Mode, Modes
 from motes_inference._reflecting import proposal_factor, walk_step
-from motes_inference._surface import Surface, scatter
 
 
 @dataclass
@@ -21,7 +22,7 @@ class GivenWalk(State):
     factor: Floats
 
 
-class Metropolis(Sampler):
+class Metropolis(JumpingSampler):
     """Adaptive Metropolis-Hastings, for any exact likelihood."""
 
     name: ClassVar[str] = "metropolis"
@@ -46,21 +47,22 @@ class Metropolis(Sampler):
     def default_warmup(self, space: Space) -> int:
         return default_warmup(space.blocks)
 
-    def start(self, chain: Chain) -> Point:
-        return Surface(chain).best_start()
+    def explore(self, problem: Problem) -> Modes | None:
+        own_way = self.covariance is not None and problem.start_given
+        return None if own_way else super().explore(problem)
 
     def init(self, chain: Chain, start: Point) -> State:
         if self.covariance is not None:
             return GivenWalk(start, proposal_factor(chain.space, self.covariance))
-        surface = Surface(chain)
-        mode = surface.climb(start)
-        covariance = surface.covariance(mode)
-        point = start if chain.start_given else scatter(chain, mode, covariance)
-        return Walk(point, *first_proposals(chain.space.blocks, mode.x, covariance), history=[])
+        return super().init(chain, start)
 
-    def step(self, chain: Chain, state: Any) -> tuple[State, Mapping[str, float]]:
+    def begin(self, chain: Chain, start: Point, mode: Mode) -> State:
+        proposals = first_proposals(chain.space.blocks, mode.point.x, mode.covariance)
+        return Walk(start, *proposals, history=[])
+
+    def move(self, chain: Chain, state: Any) -> Mapping[str, float]:
         if isinstance(state, GivenWalk):
             chance = walk_step(chain, state, state.factor, reflect=self.boundaries == "reflect")
         else:
             chance = sweep(chain, chain, state)
-        return state, {"acceptance_rate": chance}
+        return {"acceptance_rate": chance}

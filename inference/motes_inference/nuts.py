@@ -105,7 +105,7 @@ class Nuts(Hamiltonian):
             "tree_depth": depth,
         }
 
-    def warnings(self, states: Sequence[Flight]) -> Sequence[str]:
+    def doubts(self, states: Sequence[Flight]) -> Sequence[str]:
         if (count := sum(flight.n_cut_short for flight in states)) < 10:
             return ()
         return [

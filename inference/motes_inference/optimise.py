@@ -9,13 +9,15 @@ from __future__ import annotations
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pydantic import PositiveInt
 
-from motes.method import Maximum, Point, Problem, Target
+from motes.method import Maximum, Point, Problem, Target, stepped_cells
 from motes.protocols import Floats
+from motes_inference._modes import find_modes
 from motes_inference._search import Maximiser, Search, maximum
 from motes_inference._surface import Surface
 from motes_inference._widths import Mask
@@ -33,6 +35,17 @@ class Optimise(Maximiser):
 
     n_iterations: PositiveInt = 50
     """The most rounds in each search."""
+
+    def init(self, problem: Problem) -> list[Search]:
+        searches = super().init(problem)
+        if self.n_starts is not None or problem.n_starts > 1:
+            return searches
+        # Nothing says that the peak nearest the start is the highest.
+        peaks = find_modes(problem, prior=False, n_climbs=8)
+        top = peaks.found[0].point
+        if not any(p.given and p.point.log_density > top.log_density - 0.01 for p in peaks.found):
+            searches.append(self.begin(top.x, searches[0].free))
+        return [replace(search, rugged=not peaks.settled) for search in searches]
 
     def begin(self, x: Floats, free: Mask, widths: Floats | None = None) -> Search:
         return Search(x=x, free=free, widths=widths)
@@ -66,8 +79,9 @@ def _round(target: Target, search: Search) -> Point:
     surface = Surface(target, **options)
     start = surface.at(search.x)
     widths = surface.widths(start, search.widths, search.free)
-    stepped = search.free.copy()
-    for cell in np.flatnonzero(stepped).tolist():
+    stepped = stepped_cells(target.likelihood, target.space) & search.free
+    for cell in np.flatnonzero(search.free & ~stepped).tolist():
+        # Handwritten code has stairs too, which only trial can show.
         nearby = surface.nudged(start, cell, _FINE * widths[cell])
         stepped[cell] = nearby.log_density == start.log_density
     if stepped.any():

@@ -22,24 +22,26 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from motes.errors import FitError
-from motes.method import Chain, Need, Point, State, Target
+from motes.method import Chain, Need, Point, Problem, State, Target
 from motes.protocols import Floats
 from motes_inference._adaptive import Walk, first_proposals, sweep
-from motes_inference._surface import Surface, replicated, scatter
+from motes_inference._modes import Mode, Modes, find_modes
+from motes_inference._surface import TOO_NOISY, replicated
 from motes_inference.metropolis import Metropolis
 
 _BEST_VARIANCE = 0.6  # at the centre of the posterior; it is larger further out
-_TOO_NOISY = 2.2  # as a standard deviation
+_EDGE_NOISE = 1.5, 2.0  # the aim at the edge of the posterior, once it is past the second
 _FEWEST_PARTICLES, _FIRST_PARTICLES, _TILE = 64, 256, 32
 _REUSE = 0.8  # the share of proposals that keep the random numbers
-_MOST_CLIMBS = 6
+_MOST_EDGES = 24
 
 
 @dataclass
 class ParticleWalk(Walk):
     n_particles: int = 0
     words: NDArray[np.uint64] | None = None  # the filter's random state, as it was for `point`
+    edge_noise: float = 0.0  # the most at any edge of the posterior
+    edge: str = ""  # where that is, in words
 
 
 class Pmcmc(Metropolis):
@@ -54,57 +56,91 @@ class Pmcmc(Metropolis):
         description="The most that it may choose, if the user gave none.",
     )
 
-    def start(self, chain: Chain) -> Point:
-        """The deterministic fit or a draw from the prior: whichever the filter likes best."""
-        if chain.likelihood.exact:
-            return super().start(chain)
-        found = []
+    def explore(self, problem: Problem) -> Modes | None:
+        """The filter's modes. Those of the deterministic twin are cheap, and show it the way."""
+        if problem.likelihood.exact or (self.covariance is not None and problem.start_given):
+            return super().explore(problem)
+        twins: list[Mode] = []
         # The twin is only a guide, and handwritten code may fail in any way on fractional counts.
         with contextlib.suppress(Exception):
-            mode = Surface(_twin(chain)).best_start()
-            found = [point for _ in range(3) if (point := chain(mode.x)).log_density > -math.inf]
-        try:
-            found += [chain.start() for _ in range(3 if found else 10)]
-        except FitError:
-            if not found:
-                raise
-        return max(found, key=lambda point: point.log_density)
+            twin: dict[str, Any] = {"deterministic": True, "n_particles": None}
+            twins = find_modes(problem, gradient=False, n_climbs=8, n_rounds=2, **twin).found[:4]
+        hints, fewer = [mode.point.x for mode in twins], dict[str, Any]()
+        if problem.likelihood.chose_particles and hints:
+            quick = problem.variant(n_particles=_FIRST_PARTICLES)
+            fewer = (
+                {"n_particles": _FIRST_PARTICLES} if replicated(quick, hints[0], 8)[1] < 1.5 else {}
+            )
+        modes = find_modes(problem, n_climbs=4, n_rounds=3, hints=hints, **fewer)
+        # Noise alone stops a climb short, so a lone arrival is no sign of ruggedness.
+        modes.settled |= len(modes.found) == 1
+        for mode in modes.found:
+            _borrow_shape(problem.variant(**fewer), mode, twins)
+        return modes
 
-    def init(self, chain: Chain, start: Point) -> State:
-        if chain.likelihood.exact or self.covariance is not None:
-            return super().init(chain, start)
-        blocks = chain.space.blocks
-        mode, covariance, noise = _first_approximation(chain, start)
-        start = start if chain.start_given else scatter(chain, mode, covariance)
-        walk = ParticleWalk(start, *first_proposals(blocks, mode.x, covariance), history=[])
-        walk.noise, walk.n_particles = noise, chain.likelihood.n_particles
+    def begin(self, chain: Chain, start: Point, mode: Mode) -> State:
+        if chain.likelihood.exact:
+            return super().begin(chain, start, mode)
+        x, most = mode.point.x, chain.likelihood.n_particles
+        proposals = first_proposals(chain.space.blocks, x, mode.covariance)
+        walk = ParticleWalk(start, *proposals, history=[], n_particles=most)
         if chain.likelihood.chose_particles and chain.n_warmup:
             # The start may be far out, where any number of particles would seem too few.
-            noise = replicated(chain.variant(n_particles=_FIRST_PARTICLES), mode.x, 10)[1]
-            wanted = min(_FIRST_PARTICLES * noise**2 / _BEST_VARIANCE, walk.n_particles)
+            noise = replicated(chain.variant(n_particles=_FIRST_PARTICLES), x, 10)[1]
+            wanted = min(_FIRST_PARTICLES * noise**2 / _BEST_VARIANCE, most)
             self._set_particles(chain, walk, wanted, noise * math.sqrt(_FIRST_PARTICLES))
+        else:
+            walk.noise = replicated(chain, x, 8)[1]
         return walk
 
-    def step(self, chain: Chain, state: Any) -> tuple[State, Mapping[str, float]]:
+    def move(self, chain: Chain, state: Any) -> Mapping[str, float]:
         if not isinstance(state, ParticleWalk):
-            return super().step(chain, state)
-        if chain.warming_up and chain.iteration in _checks(chain.n_warmup):
-            self._check_noise(chain, state)
+            return super().move(chain, state)
+        if chain.warming_up and chain.iteration in (checks := _checks(chain.n_warmup)):
+            (self._check_edges if chain.iteration > checks[-2] else self._check_noise)(chain, state)
         # Groups that move on their own each have random numbers of their own.
         plain = chain.warming_up or state.point.by_group is not None
         chance = (sweep if plain else _correlated_sweep)(chain, _filter(chain, state), state)
-        return state, {"acceptance_rate": chance, "n_particles": state.n_particles}
+        return {"acceptance_rate": chance, "n_particles": state.n_particles}
 
-    def warnings(self, states: Sequence[Any]) -> Sequence[str]:
-        walks = [state for state in states if isinstance(state, ParticleWalk)]
-        if not walks or (noise := float(np.median([walk.noise for walk in walks]))) < _TOO_NOISY:
+    def evaluate(self, chain: Chain, state: Any, x: Floats) -> Point:
+        if not isinstance(state, ParticleWalk):
+            return chain(x)
+        target = _filter(chain, state)
+        if state.words is not None:
+            target.likelihood.set_rng_state(state.words)
+        return target(x)
+
+    def doubts(self, states: Sequence[Any]) -> Sequence[str]:
+        if not (walks := [state for state in states if isinstance(state, ParticleWalk)]):
             return ()
         count = max(walk.n_particles for walk in walks)
+        if (noise := float(np.median([walk.noise for walk in walks]))) >= TOO_NOISY:
+            return [
+                f"With {count} particles the log-likelihood has a standard deviation of "
+                f"{noise:.1f}, so the chains will stick. Give the likelihood "
+                f"n_particles={count * noise**2:.0f} or so, or give the model more "
+                "observation noise."
+            ]
+        edge = sorted(walks, key=lambda walk: walk.edge_noise)[len(walks) // 2]
+        if edge.edge_noise < _EDGE_NOISE[1]:
+            return ()
         return [
-            f"With {count} particles the log-likelihood has a standard deviation of {noise:.1f}, "
-            f"so the chains will stick. Give the likelihood n_particles={count * noise**2:.0f} or "
-            "so, or give the model more observation noise."
+            f"The filter is too noisy {edge.edge}: with {edge.n_particles} particles the "
+            f"log-likelihood there has a standard deviation of {edge.edge_noise:.1f}. The chains "
+            "seldom go further, so the posterior may be cut short on that side. Try "
+            'filter="guided", far more particles, or an observation model with heavier tails.'
         ]
+
+    def _check_edges(self, chain: Chain, walk: ParticleWalk) -> None:
+        """A chain keeps out of where the filter is noisy, so nothing else would show that."""
+        rows = np.array([*walk.history[len(walk.history) // 3 :], walk.point.x])
+        x, walk.edge_noise, walk.edge = noisiest_edge(_filter(chain, walk), rows)
+        for _ in range(2 * chain.likelihood.chose_particles):
+            if walk.edge_noise > _EDGE_NOISE[1] and walk.n_particles < self.max_particles:
+                wanted = walk.n_particles * (walk.edge_noise / _EDGE_NOISE[0]) ** 2
+                self._set_particles(chain, walk, wanted, walk.noise * math.sqrt(walk.n_particles))
+                walk.edge_noise = replicated(_filter(chain, walk), x, 24)[1]
 
     def _check_noise(self, chain: Chain, walk: ParticleWalk) -> None:
         rows = np.array([*walk.history[len(walk.history) * 2 // 3 :], walk.point.x])
@@ -140,8 +176,8 @@ def _correlated_sweep(chain: Chain, target: Target, walk: ParticleWalk) -> float
 
 @functools.cache
 def _checks(n_warmup: int) -> list[int]:
-    """The steps at which to measure the noise."""
-    return [int(share * n_warmup) for share in (0.1, 0.25, 0.45, 0.7)]
+    """The steps at which to measure the noise: at the centre, and last at the edges."""
+    return [int(share * n_warmup) for share in (0.1, 0.25, 0.45, 0.7, 0.9)]
 
 
 def _filter(chain: Chain, walk: ParticleWalk) -> Target:
@@ -149,35 +185,32 @@ def _filter(chain: Chain, walk: ParticleWalk) -> Target:
     return chain.variant(n_particles=walk.n_particles) if chosen else chain
 
 
-def _twin(chain: Chain) -> Target:
-    return chain.variant(deterministic=True, n_particles=None)
+def noisiest_edge(target: Target, rows: Floats) -> tuple[Floats, float, str]:
+    """Of the draws in `rows` that are lowest or highest in some cell, the one of most noise.
 
-
-def _first_approximation(chain: Chain, start: Point) -> tuple[Point, Floats, float]:
-    """A mode, a covariance and the noise there.
-
-    They are the twin's, unless the filter can climb well above that. It often can where the twin
-    has had to put all of the process noise down to the observations.
+    It comes with the standard deviation of the log-likelihood there, and its place in words.
     """
-    mode, covariance = _deterministic_fit(chain, start)
-    for _ in range(_MOST_CLIMBS):
-        noise = replicated(chain, mode.x, 8)[1]
-        surface = Surface(chain, noise=min(noise, _TOO_NOISY))
-        higher = chain(surface.climb(mode).x)
-        if higher.log_density < mode.log_density + 1 + len(mode.x) / 2 + min(noise, _TOO_NOISY):
-            break
-        mode, covariance = higher, None
-    return mode, np.diag(surface.widths(mode) ** 2) if covariance is None else covariance, noise
+    space, ends = target.space, [*rows.argmin(axis=0), *rows.argmax(axis=0)]
+    edges = target.rng.permutation(len(ends))[:_MOST_EDGES].tolist()
+    rough = sorted((replicated(target, rows[ends[edge]], 4)[1], edge) for edge in edges)
+    # The largest of many rough measures is too large, so the suspects are measured afresh.
+    fresh = [
+        (replicated(target, rows[ends[e]], 20)[1], e) for noise, e in rough[-2:] if noise > 1.2
+    ]
+    noise, edge = max(fresh or rough)
+    x, cell = rows[ends[edge]], edge % space.size
+    low = space.natural(x)[cell] < space.natural(rows.mean(axis=0))[cell]
+    return x, noise, f"where {space.labels[cell]} is {'low' if low else 'high'}"
 
 
-def _deterministic_fit(chain: Chain, start: Point) -> tuple[Point, Floats | None]:
-    """The twin's mode and covariance, if the filter finds that mode about as good as the start."""
-    with contextlib.suppress(Exception):
-        surface = Surface(_twin(chain))
-        if (point := surface.at(start.x)).log_density > -math.inf:
-            mode = surface.climb(point)
-            seen = max((chain(mode.x) for _ in range(3)), key=lambda one: one.log_density)
-            if seen.log_density > start.log_density - 5:
-                # With no noise in its process, the twin is too sure of itself.
-                return seen, 2 * surface.covariance(mode)
-    return start, None
+def _borrow_shape(target: Target, mode: Mode, twins: Sequence[Mode]) -> None:
+    """Take the nearest twin's place and correlations, unless the filter climbed well above it.
+
+    It often does where the twin has had to put all of the process noise down to the observations.
+    """
+    if twin := min(twins, key=lambda twin: mode.distance(twin.point.x), default=None):
+        size, (seen, noise) = target.space.size, replicated(target, twin.point.x, 4)
+        level = seen.log_density > mode.point.log_density - 1 - size / 2 - min(noise, TOO_NOISY)
+        if level and min(mode.distance(seen.x), twin.distance(mode.point.x)) < 10 + 3 * size:
+            # With no noise in its process, the twin is too sure of itself.
+            mode.point, mode.covariance = seen, 2 * twin.covariance

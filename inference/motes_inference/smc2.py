@@ -11,7 +11,6 @@ kept. An observation that says too much at once is revealed a fraction at a time
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 from collections.abc import Iterator
@@ -22,9 +21,9 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 from motes.errors import FitError
-from motes.method import Draws, Method, Problem, Record, Target
+from motes.method import Draws, Method, Problem, Record, Target, rejecting
 from motes.protocols import Floats
-from motes_inference._systems import MODEL_FAILURES, groups_of, require_draws
+from motes_inference._systems import groups_of, require_draws
 from motes_inference._weights import effective_size, log_mean_exp, mean_and_root, pool, resample
 
 _BATCH = 50
@@ -133,7 +132,7 @@ def _filter_batch(n_particles: int, target: Target, batch: Floats) -> Floats:
     for row, x in zip(rows, batch, strict=True):
         row[:2] = space.log_prior(x), -math.inf
         if row[0] > -math.inf:
-            with contextlib.suppress(*MODEL_FAILURES):
+            with rejecting():
                 terms = likelihood.run(space.pars(space.values(x)), states=False).terms
                 row[1], row[2:] = 0, np.where(terms < math.inf, terms, -math.inf)
     rows[:, 1:] = np.cumsum(rows[:, 1:], axis=1)

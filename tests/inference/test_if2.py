@@ -6,7 +6,7 @@ from support import drifting
 from support.drifting import QUIETLY
 
 Y = drifting.series(seed=3, x0=8)
-START = {"drift": -2.0, "sigma": 3.0, "x0": 2.0}
+START = {"a": 0.1, "drift": -1.0, "sigma": 3.0, "x0": 2.0}
 
 
 def if2(lik, **options):
@@ -39,6 +39,26 @@ def test_it_reports_the_unperturbed_likelihood_with_its_error_apart_from_the_tra
 
 def test_it_finds_which_parameters_are_initial_values(best):
     assert "Perturbed only at the start, as initial values: x0." in best.notes
+
+
+def test_it_follows_a_narrow_ridge_and_newtons_method_finishes_the_climb():
+    # Far from 0, the coefficient and the drift can hardly be told apart.
+    y, fixed = drifting.series(40, 2, a=0.9, drift=10, x0=100), {"x0": 100}
+    top = drifting.exact_maximum(y, ["a", "drift"], **fixed)[1]
+    start = {"a": 0.0, "drift": 100.0}
+    best = if2(drifting.likelihood(y, n_particles=300), start=start, fixed=fixed)
+    swarm = {name: float(best.starts[name][0]) for name in start}
+    assert drifting.exact(y, **start, **fixed) < top - 8
+    assert drifting.exact(y, **swarm, **fixed) > top - 1.5
+    assert drifting.exact(y, **best.estimate, **fixed) > top - 0.2
+    assert not best.warnings
+
+
+def test_a_search_that_ends_on_a_slope_says_so(monkeypatch):
+    monkeypatch.setattr("motes_inference._newton._MOST_STEPS", 1)
+    lik = drifting.likelihood(Y, n_particles=100)
+    with pytest.warns(motes.MotesWarning, match="still slopes"):
+        if2(lik, start={"drift": 0}, fixed={"x0": 8}, step_sd={"drift": 1e-5})
 
 
 def test_it_works_through_a_transform(top):
@@ -87,13 +107,21 @@ def test_the_model_is_never_run_outside_the_bounds():
 @pytest.mark.filterwarnings("ignore::motes.MotesWarning")
 @pytest.mark.parametrize("transform", [None, dict])
 def test_a_failure_of_the_model_does_not_end_the_search(transform):
-    text = drifting.TEXT.replace("sigma)", "if (drift > 1.6) -1 else sigma)", 1)
+    text = drifting.TEXT.replace("sigma)", "if (drift > 1.15) -1 else sigma)", 1)
     lik = drifting.likelihood(Y[:15], text, n_particles=100)
     best = if2(lik, start={"drift": -1}, fixed={"x0": 8}, transform=transform, n_iterations=40)
     want = drifting.exact_maximum(Y[:15], ["drift"], x0=8)[0]["drift"]
     assert best.estimate["drift"] == pytest.approx(want, abs=0.1)
     if transform:
         assert any("iterations were rejected" in note for note in best.notes)
+
+
+@pytest.mark.filterwarnings("ignore::motes.MotesWarning")
+def test_it_finds_a_peak_that_lies_beside_the_edge_of_failure():
+    text = drifting.TEXT.replace("sigma)", "if (drift > 1.1) -1 else sigma)", 1)
+    best = if2(drifting.likelihood(Y, text, n_particles=200), start={"drift": -1}, fixed={"x0": 8})
+    want = drifting.exact_maximum(Y, ["drift"], x0=8)[0]["drift"]
+    assert best.estimate["drift"] == pytest.approx(want, abs=0.1)
 
 
 class Handwritten(motes.NumpyModel):

@@ -60,6 +60,14 @@ def test_it_keeps_the_higher_of_two_peaks_and_says_that_the_searches_disagree():
     assert best.estimate["w"] == pytest.approx(1, abs=1e-4)
 
 
+def test_it_looks_past_the_peak_nearest_a_lone_start_unless_told_not_to():
+    text = "w <- parameter(min = 0.5, max = 2.5)\ninitial(x) <- 0\ny <- data()\ny ~ Normal(x, 1)\n"
+    problem = text + "update(x) <- 3 * sin(w * (time + 1))", 3 * np.sin(np.arange(1, 21))
+    best = optimise(*problem, start={"w": 2.0})
+    assert best.estimate["w"] == pytest.approx(1, abs=1e-4) and not best.warnings
+    assert optimise(*problem, start={"w": 2.0}, n_starts=1).estimate["w"] > 1.5
+
+
 def test_a_particle_filter_is_refused():
     with pytest.raises(motes.FitError, match="if2"):
         motes.fit(drifting.likelihood(Y), method="optimise", start=START)

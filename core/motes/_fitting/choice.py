@@ -7,7 +7,7 @@ from typing import Any
 from motes._execution.plugins import Plugin, methods
 from motes._problem.space import Space
 from motes.errors import FitError
-from motes.method import Sampler
+from motes.method import Sampler, stepped_cells
 
 # "auto" takes the first of these that can serve.
 _PREFERRED = ("nuts", "metropolis", "pmcmc", "optimise", "if2")
@@ -18,12 +18,16 @@ def pick(likelihood: Any, space: Space) -> tuple[Plugin, str]:
     known = methods()
     if space.request.priors and (lack := _lack("prior", likelihood, space)):
         raise FitError(f"The fit needs {lack}.", hint="Add it to the prior, or put it in fixed.")
+    stepped = stepped_cells(likelihood, space)
     for plugin in (known[name] for name in _PREFERRED if name in known):
-        if _obstacle(plugin, likelihood, space) is None:
+        misled = "gradient" in plugin.needs and stepped.any()
+        if _obstacle(plugin, likelihood, space) is None and not misled:
             kind = "a particle filter"
             if likelihood.exact:
                 has = "has no" if _lack("gradient", likelihood, space) else "has a"
                 kind = f"exact and {has} gradient"
+                if stepped.any():
+                    kind = f"exact but moves in steps along '{space.labels[stepped.argmax()]}'"
             prior = "a" if space.has_prior else "no"
             return (
                 plugin,
