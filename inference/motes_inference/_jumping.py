@@ -190,6 +190,18 @@ class JumpingSampler(Sampler):
         if (owner := _pick(rng, np.exp(atlas.claims(state.point.x)[0]))) != state.mode:
             kernel.point, state.mode = atlas.fold(state.point, owner), owner
 
+    def notes(self, states: Sequence[Any]) -> Sequence[str]:
+        roaming = [state for state in states if isinstance(state, Roaming)]
+        if not roaming or len(shares := _shares(roaming)) < 2:
+            return ()
+        places = roaming[0].places
+        listed = [f"{share:.0%} of the draws near {places[k]}" for k, share in shares.items()]
+        return [
+            f"The posterior has {len(shares)} separate modes: {'; '.join(listed[:4])}. A mean may "
+            'fall between them, where there is no mass. Split the draws by sample_stats["mode"], '
+            "or rule modes out with the prior or bounds."
+        ]
+
     def warnings(self, states: Sequence[Any]) -> Sequence[str]:
         roaming = [state for state in states if isinstance(state, Roaming)]
         kernels = [state.kernel if isinstance(state, Roaming) else state for state in states]
@@ -216,26 +228,24 @@ def _in_words(space: Space, modes: Sequence[Mode]) -> list[str]:
     ]
 
 
-def _mode_doubts(states: Sequence[Roaming]) -> Iterator[str]:
-    modes, places = states[0].modes, states[0].places
+def _shares(states: Sequence[Roaming]) -> dict[int, float]:
+    """Of the draws, in each mode that matters, largest first."""
     visits = np.sum([state.visits for state in states], axis=0)
-    jumps = np.sum([state.jumps for state in states], axis=0)
     shares = visits / max(visits.sum(), 1)
     # A mode that no chain has entered or left is untested, and may hold what it seemed to.
-    held = np.flatnonzero((shares > MATTERS) | ((modes.shares > MATTERS) & (jumps == 0)))
-    if len(held) > 1:
-        largest = held[np.argsort(-shares[held])][:4]
-        listed = "; ".join(f"{shares[k]:.0%} of the draws near {places[k]}" for k in largest)
-        verdict = "The chains jumped between them, so these shares are the posterior's, but a mean"
-        if jumps[held].min() < _FEWEST_JUMPS:
-            verdict = (
-                "The chains seldom jumped between them, so these shares may be wrong: raise "
-                'n_draws, or use method="tempering". A mean'
-            )
+    untested = np.sum([state.jumps for state in states], axis=0) == 0
+    held = (shares > MATTERS) | (untested & (states[0].modes.shares > MATTERS))
+    return {k: shares[k] for k in np.argsort(-shares, kind="stable").tolist() if held[k]}
+
+
+def _mode_doubts(states: Sequence[Roaming]) -> Iterator[str]:
+    modes, held = states[0].modes, list(_shares(states))
+    jumps = np.sum([state.jumps[held] for state in states], axis=0)
+    if len(held) > 1 and jumps.min() < _FEWEST_JUMPS:
         yield (
-            f"The posterior has {len(held)} separate modes: {listed}. {verdict} may fall where "
-            'there is no mass. Split the draws by sample_stats["mode"], or rule modes out with '
-            "the prior or bounds."
+            f"The chains seldom jumped between the posterior's {len(held)} modes, so their shares "
+            f"may be wrong: the one near {states[0].places[held[jumps.argmin()]]} was entered or "
+            f'left {jumps.min():.0f} times. Raise n_draws, or use method="tempering".'
         )
     if not modes.settled:
         yield (

@@ -7,16 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from motes.errors import FitError, ParameterError, SimulationError
+from motes.errors import FitError
 from motes.method import Space, Target
 from motes.protocols import Floats, System
 from motes_inference._widths import Mask
 
 if TYPE_CHECKING:
     from motes import Likelihood
-
-# What a model, or a user's transform, raises at values that do not suit it.
-MODEL_FAILURES = (ParameterError, SimulationError, ArithmeticError, ValueError)
 
 
 @dataclass(frozen=True)
@@ -53,9 +50,6 @@ def groups_of(target: Target) -> list[Group]:
             cells[block.cells] = block.groups is None or group in block.groups
         groups.append(Group(space, likelihood, names[group], cells))
     return groups
-
-
-Part, parts_of = Group, groups_of
 
 
 def fresh_seed(rng: np.random.Generator) -> int:

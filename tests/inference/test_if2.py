@@ -54,6 +54,7 @@ def test_it_follows_a_narrow_ridge_and_newtons_method_finishes_the_climb():
     assert not best.warnings
 
 
+@pytest.mark.filterwarnings("ignore:The best search was still climbing")
 def test_a_search_that_ends_on_a_slope_says_so(monkeypatch):
     monkeypatch.setattr("motes_inference._newton._MOST_STEPS", 1)
     lik = drifting.likelihood(Y, n_particles=100)

@@ -47,22 +47,21 @@ def test_modes_of_different_widths_are_sampled_in_their_shares_and_named(method,
     assert a[a < 0].std() == pytest.approx(0.2, rel=0.15)
     assert a[a > 0].std() == pytest.approx(0.2 / 3, rel=0.15)
     assert np.array_equal(found.sample_stats["mode"] == 0, a < 0)
-    (warning,) = found.warnings
-    assert "2 separate modes" in warning and "shares are the posterior's" in warning
+    assert any("2 separate modes" in note for note in found.notes) and not found.warnings
 
 
 @pytest.mark.parametrize("start", [None, {"a": -3.0}])
 def test_a_mode_that_holds_no_mass_is_left_in_silence_even_from_a_start_there(start):
     found = fit(seen(LOPSIDED, 3), prior="a ~ Normal(1, 0.6)", method="metropolis", start=start)
     assert_moments(found.posterior["a"], 1, 0.066)
-    assert not found.warnings
+    assert not found.warnings and not found.notes
     assert start is None or (found.warmup["a"][:, 0] == -3).all()
 
 
 def test_a_curved_ridge_is_one_mode():
     prior = "a ~ Normal(0, 1); b ~ Normal(0, 1)"
     found = fit(seen("b - a^2", -1), prior=prior, method="metropolis", n_draws=4, n_warmup=0)
-    assert not any("separate modes" in warning for warning in found.warnings)
+    assert not any("separate modes" in note for note in found.notes)
 
 
 def test_more_modes_than_a_search_can_count_are_admitted():

@@ -13,8 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from motes.errors import FitError, MotesWarning
-from motes.method import Space
-from motes.method._peaks import peak_shape, peak_width
+from motes.method import Space, peak_shape, peak_width
 from motes.protocols import Floats
 
 AtEachRow = Callable[[Floats], Floats]  # a log-likelihood; -inf where the model fails
