@@ -4,6 +4,7 @@ import ast
 import datetime as dt
 import io
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -292,3 +293,10 @@ def test_revised_data_as_they_stood(read, refusal):
     assert read(text.replace("a,5", "a,4")).fingerprint() != data.fingerprint()
     assert "repeated" in refusal(text + "2031-01-18,2031-01-11,b,2\n")
     assert_array_equal(values(read("time,cases\n1,5\n2,6\n").as_of(1)), [5])
+
+
+def test_the_recipes_print_what_the_manual_says(capsys):
+    page = (Path(__file__).parents[2] / "docs" / "recipes.md").read_text(encoding="utf-8")
+    code = "\n".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
