@@ -86,6 +86,10 @@ class RunOptions:
     solver: Annotated[
         str | None, option(metavar="NAME", help="dopri, rodas or auto (the default).")
     ] = None
+    dynamics: Annotated[
+        str | None,
+        option(metavar="NAME", help="For flows: binomial (the default), ode, gillespie."),
+    ] = None
     coords: Annotated[
         list[str] | None,
         pairs(metavar="SIZE=LABELS", help="Labels for an axis, such as n_age=0-4,5-14,15+."),

@@ -34,6 +34,7 @@ class RunOptions(TypedDict, total=False):
     atol: float
     max_steps: int
     solver: str
+    dynamics: str
     coords: Mapping[str, Iterable[Any]] | None
     windows: Mapping[str, float | str] | None
     ignore_extra_pars: bool
@@ -141,6 +142,11 @@ class Options:
         "auto", _name("auto", "dopri", "rodas"),
         'The ODE method: `"dopri"` is explicit, `"rodas"` is for stiff equations, and `"auto"` '
         "switches between them as needed",
+    )  # fmt: skip
+    dynamics: str = _option(
+        "binomial", _name("binomial", "ode", "gillespie"),
+        'How to run flows: `"binomial"` steps of `dt`, their mean as an `"ode"`, or exactly, one '
+        'event at a time, by `"gillespie"`',
     )  # fmt: skip
     coords: Coords = _option(
         Coords(), read_coords,
