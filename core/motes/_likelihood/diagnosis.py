@@ -36,8 +36,8 @@ def explain(
         return Impossible(
             time, where, stream, float(value.item()), n_invalid=n_invalid, cause=cause
         )
-    data, streams = ensemble.data_row(observation), ensemble.randomness.particles.copy()
-    densities, means = np.split(ensemble.report(explaining, "explain", data, streams), 2)
+    data, rng_state = ensemble.data_row(observation), ensemble.randomness.particles.copy()
+    densities, means = np.split(ensemble.report(explaining, "explain", data, rng_state), 2)
     cell = int(np.argmax((~np.isfinite(densities)).sum(axis=1)))
     name, var = next((n, v) for n, v in ensemble.layout.data.items() if cell < v.start + v.size)
     position = np.unravel_index(cell - var.start, ensemble.layout.shapes[name])
@@ -72,8 +72,8 @@ def _blame_states(ensemble: CompiledEnsemble, stream: str) -> str | None:
     if not (behind := in_order(compared, sources)):
         return None
     options = ensemble.options
-    streams = Randomness(options.seed, options.chain, ensemble.n_particles)
-    fresh = CompiledEnsemble(ensemble.compiler, ensemble.get_pars(), options, streams)
+    randomness = Randomness(options.seed, options.chain, ensemble.n_particles)
+    fresh = CompiledEnsemble(ensemble.compiler, ensemble.get_pars(), options, randomness)
     fresh.reset()
     at_start = [name for name in _not_numbers(fresh) if name in behind]
     # States that feed one another cannot be told apart, so all of the earliest such set are named.

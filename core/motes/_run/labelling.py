@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from motes._labels import free_names
 from motes._run.options import Options
 from motes.protocols import Floats
 
@@ -20,12 +21,9 @@ def as_dataset(
 
     leading, calendar = (*axes, "time"), options.calendar
     variables = {}
-    for name, value in values.items():
-        # A model may have a state called `time`, which must not pass for the axis.
-        while name in (*leading, "group", "particle") or name in variables:
-            name += "_"
-        own = [f"{name}_dim_{axis}" for axis in range(value.ndim - len(leading))]
-        variables[name] = xr.Variable((*leading, *own), value, fastpath=True)
+    for name, shown in free_names(values, (*leading, "group", "particle")).items():
+        own = [f"{shown}_dim_{axis}" for axis in range(values[name].ndim - len(leading))]
+        variables[shown] = xr.Variable((*leading, *own), values[name], fastpath=True)
     labels = {axis: list(names) for axis, names in axes.items() if names is not None}
     labels["time"] = calendar.to_dates(times) if calendar else times  # type: ignore[assignment]
     about = {"seed": options.seed, "backend": options.backend}
