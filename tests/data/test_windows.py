@@ -73,6 +73,7 @@ def test_a_filter_and_an_ode_follow_the_windows(backend):
     [
         (WEEKS, "2030-11-02", "63 since t0"),
         (WEEKS, "2031-01-02", "2 since t0"),
+        (WEEKS[0] + pd.to_timedelta([0, 7, 21, 42, 70], "D"), None, "row 3: 'C' counts the 14"),
         (WEEKS.delete([3, 4]), None, "row 4: 'C' counts the 21 since the row before"),
     ],
 )
@@ -100,6 +101,15 @@ def test_a_window_unlike_the_rest(dates, t0, words):
 )
 def test_sound_data_are_right_and_quiet(data):
     assert likelihood(CASES, data)({}) == perfect(data["cases"])
+
+
+def test_noisy_counts_over_uneven_gaps_stay_quiet():
+    rng = np.random.default_rng(1)
+    for _ in range(100):
+        gaps = rng.permutation(np.tile([1, 2, 3, 5], 3))
+        rate = 20 * np.exp(np.sin(np.cumsum(gaps) / 8))
+        counts = rng.negative_binomial(10, 10 / (10 + rate * gaps))
+        likelihood(CASES, {"time": np.cumsum(gaps), "cases": counts})
 
 
 def test_uneven_totals_of_each_stream_and_group():

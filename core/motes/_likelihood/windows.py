@@ -126,6 +126,18 @@ def _counts_agree(counts: Floats, lengths: Floats, odd: NDArray[Any], chosen: An
     return 3 * abs(math.log(total / scaled)) < abs(math.log(scaled / same))
 
 
+def _counts_ignore_lengths(counts: Floats, lengths: Floats) -> bool:
+    """Whether, from one value to the next, the counts clearly fail to grow with their windows."""
+    if len(counts) < 4 or counts.min() < 0 or lengths.min() <= 0:
+        return False
+    x, y = np.diff(np.log(lengths)), np.diff(np.log(counts + 0.5))
+    if (spread := x @ x) < 0.25 or counts.mean() < 5:
+        return False
+    slope = x @ y / spread  # 1 for counts in proportion, and 0 for counts of one fixed window
+    error = math.sqrt(np.sum((y - slope * x) ** 2) / (len(x) - 1) / spread)
+    return bool(slope < 0.5 and slope + 4 * error < 1)
+
+
 class WindowCheck:
     """Warns where an accumulator does not count the time that its observations seem to cover.
 
@@ -159,7 +171,7 @@ class WindowCheck:
     def _warn(self, fault: str, stream: str, seen: Floats, otherwise: str) -> None:
         """Advise the window that the times at which a stream is `seen` suggest."""
         gaps = np.diff(seen) if len(seen) > 1 else self._lengths[:1]
-        length = f"{_usual(gaps) or gaps.min():.10g}"
+        length = f"{gaps.min():.10g}"
         advice = f"the last {length}, pass windows={{{stream!r}: {length}}}. {otherwise}"
         if not isinstance(self._model, Model):
             advice = f"the last {length}, make that its zero_every."
@@ -229,7 +241,9 @@ class WindowCheck:
     def _of_odd_windows(self, name: str, stream: str, rows: Any, counts: Floats) -> None:
         """A long lead-in, or rows that are absent."""
         lengths, gaps = self._lengths[rows], self._lengths[1:]
-        odd = _odd(lengths, gaps)
+        odd, usual = _odd(lengths, gaps), _usual(gaps)
+        if usual is None and _counts_ignore_lengths(counts, lengths):  # many rows are absent
+            odd = _unlike(lengths, usual := gaps.min())
         for chosen in (np.flatnonzero(odd & (rows == 0)), np.flatnonzero(odd & (rows > 0))):
             if len(chosen) and not _counts_agree(counts, lengths, odd, chosen):
                 row = int(rows[chosen[0]])
@@ -237,7 +251,7 @@ class WindowCheck:
                 self._warn(
                     f"{self._series.where(row)}: '{name}' counts the {self._lengths[row]:g} since "
                     f"{'the row before' if row else 't0'}, unlike the other windows, of about "
-                    f"{np.median(gaps):g}.{more}",
+                    f"{usual or np.median(gaps):g}.{more}",
                     stream, self._times,
                     "If it counts all the time since the last value, pass "
                     f"windows={{{stream!r}: {SINCE_LAST!r}}}.",

@@ -62,14 +62,15 @@ def _is_numeric(value: Any) -> bool:
         return False
 
 
-def _plain(name: str, value: Any, options: Options, lead: int = 0) -> Any:
+def _plain(name: str, value: Any, options: Options) -> Any:
     if type(value) in (float, int):
         return value
     if isinstance(value, PerParticle):
-        return PerParticle(_plain(name, value.values, options, 1))
-    wanted, given = options.coords.axes.get(name, ()), axes_of(value)[lead:]
-    if wanted and len(given) == len(wanted):
-        value = in_model_order(np.asarray(value), given, wanted, f"'{name}'", ParameterError, lead)
+        return PerParticle(_plain(name, value.values, options))
+    wanted, given = options.coords.axes.get(name, ()), axes_of(value)
+    if wanted and (lead := len(given) - len(wanted)) >= 0:  # particles or groups may come first
+        array, what = np.asarray(value), f"'{name}'"
+        value = in_model_order(array, given[lead:], wanted, what, ParameterError, lead)
     if not is_real_date(value):
         return value
     if options.calendar is None:
@@ -77,12 +78,9 @@ def _plain(name: str, value: Any, options: Options, lead: int = 0) -> Any:
             f"'{name}' is given as a date, but the run has no dates.",
             hint='Pass a date for t0, such as t0="2021-03-01". Dates then count the days since it.',
         )
+    # A list may mix numbers with dates, and NumPy would make text of them all.
+    cells = np.asarray(value, dtype=object if isinstance(value, list | tuple) else None)
     try:
-        return options.calendar.to_times(np.asarray(value, dtype=_kind(value)))
+        return options.calendar.to_times(cells)
     except ParameterError as fault:
         raise ParameterError(f"In '{name}', {fault.message}", hint=fault.hint) from None
-
-
-def _kind(value: Any) -> Any:
-    """A list may mix numbers with dates, and NumPy would make text of them all."""
-    return object if isinstance(value, list | tuple) else None
