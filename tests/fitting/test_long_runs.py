@@ -73,7 +73,9 @@ def test_ctrl_c_returns_the_draws_so_far_and_loses_nothing(short_stretches, tmp_
 
 def test_ctrl_c_in_warm_up_gives_a_fit_with_no_draws_that_can_go_on(short_stretches):
     options = OPTIONS | {"n_chains": 1, "n_warmup": 600, "method": "metropolis"}
-    part = fit(linear(deterministic=True), transform=interrupt_after(500), **options)
+    calls = []
+    fit(linear(deterministic=True), transform=lambda values: calls.append(1) or {}, **options)
+    part = fit(linear(deterministic=True), transform=interrupt_after(len(calls) - 300), **options)
     assert part.posterior.sizes["draw"] == 0 and "during warm-up" in part.warnings[0]
     with pytest.warns(motes.MotesWarning):
         longer = part.extend(60, progress=False)
