@@ -227,19 +227,19 @@ class ForecastOptions:
         return run
 
     def _ahead(self, data: motes.Data) -> Any:
-        import numpy as np
 
         from motes._data.calendar import dates_from_days
+        from motes._prediction.spacing import next_times, spacing
 
         if not any(len(series.times) for series in data.series):
             raise ParameterError("The fit has no data to go on from.", hint="Give --times.")
         last = max(series.times[-1] for series in data.series if len(series.times))
-        gaps = np.sort(np.concatenate([np.diff(series.times) for series in data.series]))
-        usual = gaps[(len(gaps) - 1) // 2] if len(gaps) else 1.0
-        gap = Fraction(usual).limit_denominator(1_000_000) or Fraction(usual)
+        gap = Fraction(spacing(data)).limit_denominator(1_000_000) or Fraction(spacing(data))
         span = values.read_number(self.horizon or "", "--horizon")
         offsets = values.steps(span, gap, "--horizon")[1:] or [span]
         times = [float(Fraction(str(last)) + offset) for offset in offsets]
+        if data.dated and gap > 28 and gap % 1:  # calendar months, which differ in length
+            times = next_times(data, max(1, round(span / gap))).tolist()
         return dates_from_days(times) if data.dated else times
 
     def _scenarios(self) -> dict[str, Any]:
