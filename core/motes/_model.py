@@ -283,7 +283,8 @@ class Model(AnyModel):
         return CompiledEnsemble(self._compiler, pars, options, randomness)
 
     def _step(self, options: Options) -> float | None:
-        return None if self._compiler.model.sets_dt else super()._step(options)
+        model = self._compiler.model
+        return options.dt or 1.0 if model.stepped and not model.sets_dt else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (self.text, self.name, tuple(self.includes.items()), self.dialect)

@@ -47,7 +47,7 @@ def draw(scope: Scope, call: Call, *, mean: bool) -> Expr:
 
 def _may_go_on(scope: Scope) -> bool:
     """Whether the run can get past a check with arguments that are not valid."""
-    return scope.guard != TRUE or scope.frame.lowering.settings.walking
+    return scope.guard != TRUE or scope.frame.lowering.settings.perturbed
 
 
 def invalid_arguments(scope: Scope, call: Call, domains: dict[str, Domain], otherwise: str) -> Site:
