@@ -37,14 +37,16 @@ class _CBackend:
         return [" ".join([toolchain.command[0], *chosen]), *toolchain.shortfalls]
 
     def source(self, program: Program) -> str:
+        from motes import ode
         from motes_c._source import ModelSource
 
-        return ModelSource(program, width=1 if program.continuous else None).whole
+        return ModelSource(ode.with_solver(program), width=None).whole
 
     def compile(self, program: Program) -> Engine:
+        from motes import ode
         from motes_c._engine import CEngine
 
-        return CEngine(program)
+        return ode.engine(program, CEngine)
 
     def load_system(self, path: str | os.PathLike[str]) -> motes.NumpyModel:
         """What `motes.load_c` gives."""

@@ -21,12 +21,10 @@ _DRAWS = {
 _CALL = 2.0
 _NODE = 0.04
 _TURNS = 3  # a guess at those of a `While`
-_ALONE = 5  # how much dearer all this is with no tile
 
 
 def kernel_cost(program: ir.Program, name: str) -> float:
-    cost = 1 + _body_cost(program, program.kernels[name].body, {})
-    return _ALONE * (cost + program.n_integrated / 2) if program.continuous else cost
+    return 1 + _body_cost(program, program.kernels[name].body, {})
 
 
 def _at(value: ir.Affine, counters: Mapping[str, float]) -> float:

@@ -26,7 +26,7 @@ class CEngine:
     """A program's libraries are built when first needed: for tiles of `width`
     particles (by default, what suits its size), and for one particle at a time."""
 
-    can_steer = True
+    can_filter = can_steer = True
 
     def __init__(self, program: Program, *, width: int | None = None) -> None:
         self._program, self._width = program, width
@@ -35,19 +35,15 @@ class CEngine:
         self._costs: dict[str, float] = {}
         self._included = included_source(program)
         if self._included:
-            self._library("", alone=program.continuous)  # its faults are the user's: tell them now
-
-    @property
-    def can_filter(self) -> bool:
-        return not self._program.continuous
+            self._library("", alone=False)  # its faults are the user's: tell them now
 
     def bind(self, job: Job) -> Callable[[], Failure | None]:
         n_particles = job.streams.shape[1]
         if job.weighing and n_particles > _MOST_FILTERED:
             raise BackendError(f"The C backend filters at most {_MOST_FILTERED:,} particles.")
         report = "compare" if job.weighing else job.report
-        few = n_particles < (16 if self._program.n_state > VAST_STATE else 2)
-        entry = self._library(report, alone=self._program.continuous or few).motes_run
+        few = n_particles < (16 if len(job.state) > VAST_STATE else 2)
+        entry = self._library(report, alone=few).motes_run
         buffers = {name: _buffer(array) for name, array in _arrays(job).items()}
         native = ffi.new("Job *", self._numbers(job, report) | buffers)
 
@@ -82,6 +78,7 @@ class CEngine:
         reports = report_names(self._program)
         numbers: dict[str, Any] = {
             "n_particles": job.streams.shape[1],
+            "n_state": len(job.state),
             "n_segments": job.segments.shape[0],
             "n_columns": job.segments.shape[1],
             "n_data": job.data.shape[1],
@@ -94,12 +91,8 @@ class CEngine:
             "patience": _PATIENCE,
         }
         if job.n_threads is None and numbers["max_threads"] > 1:
-            numbers["step_cost"] = self._cost("deriv" if self._program.continuous else "update")
+            numbers["step_cost"] = self._cost("update")
             numbers["report_cost"] = self._cost(report) if report in reports else 0
-        if solver := job.solver:
-            numbers |= {"rtol": solver.rtol, "atol": solver.atol}
-            numbers["max_steps"] = min(solver.max_steps, 2**60)
-            numbers["n_entries"] = solver.history.shape[1]
         if job.weighing:
             numbers["threshold"] = job.weighing.threshold
         return numbers
@@ -108,8 +101,6 @@ class CEngine:
 def _arrays(job: Job) -> dict[str, NDArray[Any]]:
     names = ("shared", "state", "streams", "segments", "data", "cells", "out", "stop")
     arrays = {name: getattr(job, name) for name in names}
-    if solver := job.solver:
-        arrays |= {"history": solver.history, "n_history": solver.n_history}
     if weighing := job.weighing:
         arrays |= {n: getattr(weighing, n) for n in ("log_weights", "terms", "ess", "n_invalid")}
         arrays["resampling_stream"] = weighing.stream

@@ -127,7 +127,7 @@ class KernelWriter:
             yield "if (failed) return 1;"
 
     def _statement(
-        self, step: ir.Store | ir.Check | ir.Draw | ir.Recall | ir.Call | RowCall, in_sweep: bool
+        self, step: ir.Store | ir.Check | ir.Draw | ir.Call | RowCall, in_sweep: bool
     ) -> Iterator[str]:
         printer = self._printer
         operand = printer.vector if in_sweep else printer.text
@@ -147,10 +147,6 @@ class KernelWriter:
             case ir.Call(kernel):
                 own = f"{self.storage.n_varying}, {self.storage.n_uniform}"
                 yield f"if ({self._names[kernel]}(SPACES_AFTER({own}))) return 1;"
-            case ir.Recall(var, time):
-                if var in self.storage.registers and var not in self._declared:
-                    yield f"{self._target(ir.Load(var))};"
-                yield f"if (motes_recall(tile, {printer.address(var)}, {operand(time)})) return 1;"
             case ir.Check(condition, site, values):
                 listed = ", ".join([bare(operand(value)) for value in values] or [operand(_ZERO)])
                 macro = "CHECK_LANES" if in_sweep else "CHECK"

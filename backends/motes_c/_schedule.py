@@ -39,7 +39,7 @@ class Block:
     body: tuple[Step, ...]
 
 
-Step = ir.Store | ir.Check | ir.Draw | ir.Recall | ir.Call | RowCall | Block
+Step = ir.Store | ir.Check | ir.Draw | ir.Call | RowCall | Block
 
 
 def schedule(kernel: ir.Kernel, *, tiled: bool) -> tuple[Step, ...]:
@@ -76,7 +76,7 @@ def reads(step: Step) -> Iterator[ir.Var]:
 
 def written(step: Step) -> ir.Var | None:
     match step:
-        case ir.Store(ir.Load(var)) | RowCall(out=ir.Load(var)) | ir.Draw(var) | ir.Recall(var):
+        case ir.Store(ir.Load(var)) | RowCall(out=ir.Load(var)) | ir.Draw(var):
             return var
     return None
 
@@ -150,7 +150,7 @@ class _Tiler:
         else:
             self._after_sweep(Block(head, body))
 
-    def _statement(self, statement: ir.Store | ir.Check | ir.Draw | ir.Recall | ir.Call) -> None:
+    def _statement(self, statement: ir.Store | ir.Check | ir.Draw | ir.Call) -> None:
         match statement:
             case ir.Draw(var, primitive, args, _, where):
                 rows = tuple(self._as_row(arg, apart_from=var) for arg in args)

@@ -15,7 +15,7 @@ from motes_c._cost import kernel_cost
 from motes_c._expressions import external_name
 from motes_c._kernels import KernelWriter
 
-_ROLES = ("setup", "initial", "begin", "update", "deriv")
+_ROLES = ("setup", "initial", "begin", "update")
 _LARGE = 50_000  # characters, which take a compiler about a second
 _TOO_LARGE_TO_OPTIMISE = 1_000_000
 _CACHED_ROWS = 32_768  # 8 MB in a tile of 32: about one core's share of the last cache
@@ -52,8 +52,6 @@ class ModelSource:
             for name, kernel in program.kernels.items()
         }
         self._sizes = {
-            "n_state": program.n_state,
-            "n_integrated": program.n_integrated,
             "n_results": max(kernel.n_results for kernel in program.kernels.values()),
             "n_varying": self._scratch(self._writers, "n_varying"),
             "n_uniform": self._scratch(self._writers, "n_uniform"),
@@ -94,9 +92,7 @@ class ModelSource:
         for name, writer in needed.items():
             texts = list(writer.parts.values())
             length = sum(map(len, texts))
-            optimise = (
-                name in ("update", "deriv", *self._routines) and length < _TOO_LARGE_TO_OPTIMISE
-            )
+            optimise = name in ("update", *self._routines) and length < _TOO_LARGE_TO_OPTIMISE
             n_files = min(len(texts), math.ceil(length / _LARGE))
             units += [
                 Unit("\n".join([*self._head, *texts[k::n_files]]), optimise) for k in range(n_files)
@@ -106,7 +102,7 @@ class ModelSource:
     def _table(self, writers: Mapping[str, KernelWriter]) -> list[str]:
         """What the runtime knows the model by."""
         names = defaultdict(lambda: "nothing", {name: w.name for name, w in writers.items()})
-        roles = {role: names[role] for role in _ROLES if role != "deriv" or role in writers}
+        roles = {role: names[role] for role in _ROLES}
         reports = ", ".join([*(names[name] for name in report_names(self._program)), "nothing"])
         fields = {"width": "WIDTH", **self._sizes, **roles, "reports": "reports"}
         return [

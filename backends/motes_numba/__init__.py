@@ -32,16 +32,18 @@ class NumbaBackend:
         return _why_unavailable()
 
     def source(self, program: Program) -> str:
+        from motes import ode
         from motes_numba._source import program_source
 
         _refuse_included_c(program)
-        return program_source(program)
+        return program_source(ode.with_solver(program))
 
     def compile(self, program: Program) -> Engine:
+        from motes import ode
         from motes_numba._engine import NumbaEngine
 
         _refuse_included_c(program)
-        return NumbaEngine(program)
+        return ode.engine(program, NumbaEngine)
 
 
 @functools.cache

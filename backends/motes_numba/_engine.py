@@ -15,6 +15,7 @@ import numpy as np
 
 from motes.backend import Column, Failure, Job, thread_limit
 from motes.ir import Call, Kernel, Program, lockstep, routines, statements
+from motes.ir.walk import needs_loops
 from motes_numba._cache import kernel_addresses, routine_address
 from motes_numba._memory import Record, make_frame, make_plan
 from motes_numba._runtime.vocabulary import LANES
@@ -23,7 +24,7 @@ from motes_numba._source import HEADER, kernel_source
 # Work is counted in updates of one row of one tile, which take some tens of nanoseconds.
 _WORK_TO_WAKE_A_THREAD = 10_000
 _WORK_BETWEEN_MEETINGS = 100
-_ROW_UPDATES_IN_AN_INTERVAL = 10  # a guess at what the solver does between two times
+_STEPS_IN_A_LOOP = 10  # a guess at the work of a step that has loops of its own
 _CELLS_WORTH_SAVING = 500_000  # past this, the spare lanes of a tile waste too much memory
 
 
@@ -43,17 +44,17 @@ class NumbaEngine:
 
     def __init__(self, program: Program) -> None:
         self._program, self._called = program, routines(program)
+        self._has_loops = needs_loops(program)
         self._n_local = sum(var.size for k in program.kernels.values() for var in k.locals)
         self._compiled: dict[tuple[str, bool], _Compiled] = {}
 
     def bind(self, job: Job) -> Callable[[], Failure | None]:
-        program = self._program
         tiled = self._takes_tiles(job)
         kernels = {
             "setup": self._kernel("setup", tiled=False) if job.setup else _NOTHING,
             "initial": self._kernel("initial", tiled=tiled) if job.initial else _NOTHING,
             "begin": self._kernel("begin", tiled=tiled),
-            "step": self._kernel("deriv" if program.continuous else "update", tiled=tiled),
+            "step": self._kernel("update", tiled=tiled),
             "report": self._kernel(job.report, tiled=tiled),
         }
         called = [self._kernel(name, tiled=tiled) for name in self._called]
@@ -61,11 +62,12 @@ class NumbaEngine:
         width = LANES if tiled else 1
         n_tiles = -(-job.state.shape[1] // width)
         n_threads = max(1, min(job.n_threads or thread_limit(), n_tiles))
-        plan = make_plan(job, width, n_threads, program.n_integrated)
+        plan = make_plan(job, width, n_threads)
         plan.set(give_way=_give_way(), **{role: k.addresses for role, k in kernels.items()})
         plan.set(routines=np.concatenate([starts, *(routine.addresses for routine in called)]))
         n_local = max(kernel.n_local for kernel in kernels.values())
-        return _Run(job, plan, n_local, max(k.n_results for k in (*kernels.values(), *called)))
+        n_results = max(kernel.n_results for kernel in (*kernels.values(), *called))
+        return _Run(job, plan, n_local, n_results, has_loops=self._has_loops)
 
     @functools.cached_property
     def _in_lockstep(self) -> Program:
@@ -74,7 +76,7 @@ class NumbaEngine:
     def _takes_tiles(self, job: Job) -> bool:
         """Either way gives the same bits. A filter of several particles needs tiles."""
         n_state, n_particles = job.state.shape
-        if self._program.continuous or n_particles == 1:
+        if n_particles == 1:
             return False
         mostly_empty = 2 * n_particles <= LANES and n_state + self._n_local > _CELLS_WORTH_SAVING
         return job.weighing is not None or not mostly_empty
@@ -94,8 +96,10 @@ class NumbaEngine:
 
 
 class _Run:
-    def __init__(self, job: Job, plan: Record, n_local: int, n_results: int) -> None:
-        self._job, self._plan = job, plan
+    def __init__(
+        self, job: Job, plan: Record, n_local: int, n_results: int, *, has_loops: bool
+    ) -> None:
+        self._job, self._plan, self._has_loops = job, plan, has_loops
         self._new_frame = functools.partial(
             make_frame, job, plan, n_local=n_local, n_results=n_results
         )
@@ -133,8 +137,7 @@ class _Run:
         if most == 1 or job.n_threads is not None:
             return most
         n_steps = job.segments[:, Column.N_STEPS].sum() + len(job.segments)
-        if job.solver:
-            n_steps = len(job.segments) * _ROW_UPDATES_IN_AN_INTERVAL
+        n_steps *= _STEPS_IN_A_LOOP if self._has_loops else 1
         work = self._plan.held["n_tiles"] * (len(job.state) + 2) * n_steps
         useful = work / _WORK_TO_WAKE_A_THREAD
         if job.weighing:

@@ -8,7 +8,6 @@ from motes.ir import (
     Draw,
     Kernel,
     Load,
-    Recall,
     Search,
     Statement,
     Store,
@@ -37,8 +36,8 @@ class FunctionBody:
             pending, seen = list(operands(statement)), set()
             if isinstance(statement, Store):
                 pending.append(statement.cell)
-            elif isinstance(statement, Draw | Recall):
-                self._note(statement.var, addressed=isinstance(statement, Recall))
+            elif isinstance(statement, Draw):
+                self._note(statement.var, addressed=False)
             while pending:
                 if id(node := pending.pop()) not in seen:
                     seen.add(id(node))

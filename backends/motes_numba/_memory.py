@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from motes.backend import Job
-from motes_numba._runtime import records, solver, weights
+from motes_numba._runtime import records, weights
 from motes_numba._runtime.vocabulary import LANES
 
 _ALIGNMENT = 8 * LANES
-_TABLEAU = np.array(solver.TABLEAU)
 
 
 def scratch(n_cells: int, dtype: type = np.float64) -> Any:
@@ -53,7 +52,7 @@ class Record:
         return self._positions[name]
 
 
-def make_plan(job: Job, width: int, n_threads: int, n_integrated: int) -> Record:
+def make_plan(job: Job, width: int, n_threads: int) -> Record:
     """All of a `Plan` but its kernels."""
     n_state, n_particles = job.state.shape
     n_tiles = -(-n_particles // width)
@@ -70,11 +69,6 @@ def make_plan(job: Job, width: int, n_threads: int, n_integrated: int) -> Record
     counters = scratch((n_threads + 2) * records.COUNTER_SPACING, np.int64)
     plan.set(over=counters, n_finished=counters[records.COUNTER_SPACING :])
     plan.set(unclaimed=counters[2 * records.COUNTER_SPACING :])
-    if settings := job.solver:
-        plan.set(continuous=1, n_integrated=n_integrated, tableau=_TABLEAU)
-        plan.set(rtol=float(settings.rtol), atol=float(settings.atol), max_steps=settings.max_steps)
-        plan.set(history=settings.history, n_history=settings.n_history)
-        plan.set(n_entries=settings.history.shape[1])
     if weighing := job.weighing:
         plan.set(filtering=1, threshold=float(weighing.threshold), log_weights=weighing.log_weights)
         plan.set(terms=weighing.terms, ess=weighing.ess, n_invalid=weighing.n_invalid)
@@ -95,10 +89,6 @@ def make_frame(job: Job, plan: Record, thread: int, n_local: int, n_results: int
     frame.set(result=scratch(n_results * width), streams=streams, stream_cells=streams)
     frame.set(held_streams=scratch(4 * LANES))
     frame.set(values=scratch(records.MAX_VALUES * LANES), failure=scratch(2 * LANES))
-    if job.solver:
-        n = plan.held["n_integrated"]
-        frame.set(current=scratch(n), before=scratch(n))
-        frame.set(slopes=scratch(7 * (n + 1)), entry=scratch(2 + 5 * n))
     if job.weighing:
         frame.set(ancestors=scratch((records.MAX_CHUNK + 1) * LANES, np.int64))
     return frame

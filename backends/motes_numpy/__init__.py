@@ -20,18 +20,19 @@ class NumpyBackend:
         return None
 
     def source(self, program: Program) -> str:
-        from motes.ir import lockstep
+        from motes import ir, ode
         from motes_numpy.source import program_source
 
-        return program_source(lockstep(program))
+        return program_source(ir.lockstep(ode.with_solver(program)))
 
     def compile(self, program: Program) -> Engine:
+        from motes import ode
         from motes_numpy.engine import NumpyEngine
 
         if program.included_c:
             message = "This model includes C, which only the C backend can run."
             raise motes.BackendError(message, hint='Use backend="c".')
-        return NumpyEngine(program)
+        return ode.engine(program, NumpyEngine)
 
 
 @motes.hookimpl

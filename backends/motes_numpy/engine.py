@@ -1,4 +1,4 @@
-"""Running the generated Python: all particles together, or one by one through the solver."""
+"""Running the generated Python, on all the particles together."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from motes.backend import Column, Failure, Fault, Job
-from motes.backend.dopri import DormandPrince, SolverFault, dense_value
 from motes.backend.job import Floats, Ints, Words
 from motes.backend.streams import word_block
 from motes.ir import OPERATIONS, Program, lockstep
@@ -76,29 +75,20 @@ class NumpyEngine:
         return functools.partial(self._run, job)
 
     def _run(self, job: Job) -> Failure | None:
-        n = job.state.shape[1]
-        alone = n == 1 or self.program.continuous
-        failures = []
         with np.errstate(all="ignore"):
-            for position, which in enumerate(range(n) if alone else [slice(None)]):
-                failure = _Run(self, job, which).perform(setup=job.setup and position == 0)
-                if failure and (failure.site == Fault.STOPPED or failure.segment < 0):
-                    return failure
-                failures += [failure] if failure else []
-        return min(failures, key=lambda f: (f.segment, f.clock, f.site, f.particle), default=None)
+            return _Run(self, job).perform()
 
 
 class _Run:
-    """One job, for one particle (whose values are then scalars), or for a slice of them all."""
+    """One job. The values of a lone particle are scalars."""
 
-    def __init__(self, engine: NumpyEngine, job: Job, which: Any) -> None:
-        self._engine, self._job, self._which = engine, job, which
-        self._state = job.state[:, which]
+    def __init__(self, engine: NumpyEngine, job: Job) -> None:
+        self._job, self._which = job, 0 if job.state.shape[1] == 1 else slice(None)
+        self._state = job.state[:, self._which]
         self.shape = self._state.shape[1:]
         self.particles = tuple(np.arange(n) for n in self.shape)
-        self._streams = job.streams if self.shape else job.streams[:, which : which + 1]
+        self._streams = job.streams
         self._segment, self._clock = -1, 0.0
-        self._n = engine.program.n_integrated
         self._kernels = engine.kernels(self.shape)
 
     def words(self, count: int) -> Words:
@@ -123,27 +113,6 @@ class _Run:
     def rows(self, cells: Ints) -> Ints:
         return cells[..., 0] if self.shape else cells
 
-    def recall(self, time: float) -> Floats:
-        assert self._job.solver
-        ring, count = self._job.solver.history[self._which], self._job.solver.n_history[self._which]
-        low, high = max(0, count - len(ring)), count
-        oldest = low
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (middle + 1, high) if ring[middle % len(ring), 0] <= time else (low, middle)
-        if low > oldest:
-            return dense_value(ring[(low - 1) % len(ring)], time)
-        if oldest:
-            raise _Stopped(Failure(Fault.HISTORY_FULL))
-        return np.zeros(self._n)
-
-    def _remember(self, entry: Floats) -> None:
-        assert self._job.solver
-        ring, counts = self._job.solver.history[self._which], self._job.solver.n_history
-        if len(ring):
-            ring[counts[self._which] % len(ring)] = entry
-            counts[self._which] += 1
-
     def _call(self, kernel: str, clock: float, report: int = -1) -> Floats:
         job, self._clock = self._job, clock
         self.goes_on()
@@ -153,44 +122,19 @@ class _Run:
         run(self, job.shared, self._state, segment, data, result, np.float64(clock))
         return result
 
-    def _rates(self, time: float, state: Floats) -> tuple[Floats, float]:
-        self._state[: self._n] = state
-        result = self._call("deriv", time)
-        return result[: self._n], result[self._n]
-
-    def perform(self, *, setup: bool) -> Failure | None:
+    def perform(self) -> Failure | None:
+        job = self._job
         try:
-            if setup:
-                self._call("setup", 0.0)
-            if self._job.initial:
-                self._call("initial", 0.0)
-            self._segments()
+            for kernel in ["setup"] * job.setup + ["initial"] * job.initial:
+                self._call(kernel, 0.0)
+            for self._segment, row in enumerate(job.segments):
+                if row[Column.RESTART]:
+                    self._call("begin", -math.inf)
+                for step in range(int(row[Column.N_STEPS])):
+                    self._call("update", step)
+                if (report := int(row[Column.REPORT])) >= 0:
+                    result = self._call(job.report, math.inf, report)
+                    job.out[report, :, self._which] = result[job.cells]
         except _Stopped as stopped:
-            failure = replace(stopped.failure, clock=float(self._clock))
-        except SolverFault as stalled:
-            failure = Failure(stalled.fault, clock=float(stalled.time))
-        else:
-            return None
-        particle = failure.particle if self.shape else self._which
-        return replace(failure, segment=self._segment, particle=particle)
-
-    def _segments(self) -> None:
-        job, started = self._job, False
-        if settings := job.solver:
-            limits = settings.rtol, settings.atol, settings.max_steps
-            solver = DormandPrince(self._rates, *limits, self._remember)
-        for self._segment, row in enumerate(job.segments):
-            start, end, n_steps, report, horizon, restart = row[: len(Column)].tolist()
-            if restart:
-                self._call("begin", -math.inf)
-                started = False
-            if settings and self._n and end > start:
-                if not started:
-                    solver.restart(start, self._state[: self._n])
-                    started = True
-                self._state[: self._n] = solver.advance(end, horizon)
-            for step in range(0 if settings else int(n_steps)):
-                self._call("update", step)
-            if report >= 0:
-                result = self._call(job.report, math.inf, int(report))
-                job.out[int(report), :, self._which] = result[job.cells]
+            return replace(stopped.failure, segment=self._segment, clock=float(self._clock))
+        return None

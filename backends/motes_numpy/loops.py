@@ -38,9 +38,7 @@ def is_independent(loop: ir.For, uses: Counter[ir.Var]) -> bool:
     """`uses` counts the accesses to each variable in the whole kernel."""
     inside = list(ir.statements([loop]))
     lengths = {s.counter: turns(s) for s in inside if isinstance(s, ir.For)}
-    if None in lengths.values() or any(
-        isinstance(s, ir.If | ir.While | ir.Call | ir.Recall) for s in inside
-    ):
+    if None in lengths.values() or any(isinstance(s, ir.If | ir.While | ir.Call) for s in inside):
         return False
     if any(isinstance(s, ir.Draw) and s.where for s in inside):
         return False

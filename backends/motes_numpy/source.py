@@ -116,9 +116,7 @@ class _Writer:
             case ir.Check(condition, site, values):
                 failure = f"failure({self.listed(values, 'run', site, 'holds')})"
                 return f"if not everywhere(holds := {self.text(condition)}): raise {failure}"
-        assert isinstance(statement, ir.Recall)
-        recalled = f"run.recall({self.text(statement.time)})"
-        return f"{statement.var.name} = {recalled}{'[0]' * _is_scalar(statement.var)}"
+        raise AssertionError(statement)
 
     def loop(self, loop: ir.For, word: ir.Affine) -> Iterator[str]:
         n_words, each = loops.count([loop], ir.Draw), loops.count(loop.body, ir.Draw)

@@ -87,5 +87,5 @@ def test_each_particle_has_its_own_solver(backend):
 @pytest.mark.parametrize(("rate", "words"), [("-1e7 * (x - cos(time))", "stiff"), ("x^2", "limit")])
 def test_a_problem_that_the_solver_cannot_finish_says_why(backend, rate, words):
     with pytest.raises(motes.SimulationError, match=words) as caught:
-        path(f"initial(x) <- 1; deriv(x) <- {rate}", [2], backend, max_steps=2000)
+        path(f"initial(x) <- 1; deriv(x) <- {rate}", [2], backend, max_steps=2000, solver="dopri")
     assert 0 < caught.value.time < 1.001

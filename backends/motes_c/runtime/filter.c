@@ -14,7 +14,7 @@
 #define REBALANCE 8          /* reports between two sharings-out of the particles */
 
 /* A home for each tile, in two stretches. Each address is where tile 0 would lie in its stretch. */
-typedef struct { uintptr_t early, late; i64 n_early; } Homes;
+typedef struct { uintptr_t early, late; i64 n_early, tile_bytes; } Homes;
 
 typedef struct {
   int span_bits;      /* a tile holds 2^span_bits particles, which may not fill its width */
@@ -47,14 +47,12 @@ INLINE const Weights *weights_of(const Share *share) {
   return &share->filter->weights[share->n_weighings % 2];
 }
 
-INLINE i64 tile_bytes(void) { return 8 * motes_model.n_state * motes_model.width; }
-
 INLINE double *home_of(const Homes *homes, i64 t) {
-  return (double *)((t < homes->n_early ? homes->early : homes->late) + t * tile_bytes());
+  return (double *)((t < homes->n_early ? homes->early : homes->late) + t * homes->tile_bytes);
 }
 
 static void inherit(const Share *share, Tile *tile) {
-  const i64 width = motes_model.width, n_cells = motes_model.n_state * width;
+  const i64 width = motes_model.width, n_cells = share->worker->job->n_state * width;
   const int bits = share->filter->span_bits, count = (int)smaller(width, tile->n_vectors * LANES);
   const uint32_t *ancestors = (const uint32_t *)ancestors_of(share, tile->first);
   const Homes homes = share->filter->homes[share->side];
@@ -169,7 +167,8 @@ static void finish(const Share *share) {
   const i64 span = 1 << filter->span_bits;
   if (share->side == 1) {
     for (i64 t = parts(share->first, span); t * span < share->last; t++)
-      memcpy(home_of(&filter->homes[0], t), home_of(&filter->homes[1], t), (size_t)tile_bytes());
+      memcpy(home_of(&filter->homes[0], t), home_of(&filter->homes[1], t),
+             (size_t)filter->homes[0].tile_bytes);
     motes_meet(worker);
   }
   for (i64 first = share->first; first < share->last; first += span) {
@@ -209,13 +208,15 @@ static void run_share(Worker *worker) {
 /* Where memory counts, the second homes are in the job's own state array, as many as fit. */
 static void lay_out_homes(Filter *filter, const Team *team, Arena *arena) {
   const Job *job = team->job;
-  const i64 n_tiles = parts(job->n_particles, 1 << filter->span_bits), size = tile_bytes();
+  const i64 n_tiles = parts(job->n_particles, 1 << filter->span_bits);
+  const i64 size = 8 * job->n_state * motes_model.width;
   const i64 skipped = (i64)(-(uintptr_t)job->state % CACHE_LINE);
-  const i64 room = 8 * motes_model.n_state * job->n_particles - skipped;
+  const i64 room = 8 * job->n_state * job->n_particles - skipped;
   const i64 n_inside = room > SMALL_STATE ? smaller(n_tiles, room / size) : 0;
-  filter->homes[0].late = (uintptr_t)take_apart(arena, team, n_tiles * size);
+  filter->homes[0] = (Homes){0, (uintptr_t)take_apart(arena, team, n_tiles * size), 0, size};
   const uintptr_t rest = (uintptr_t)take_apart(arena, team, (n_tiles - n_inside) * size);
-  filter->homes[1] = (Homes){(uintptr_t)job->state + skipped, rest - n_inside * size, n_inside};
+  filter->homes[1] =
+      (Homes){(uintptr_t)job->state + skipped, rest - n_inside * size, n_inside, size};
 }
 
 static Filter lay_out(const Team *team, Arena *arena) {

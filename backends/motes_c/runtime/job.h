@@ -10,7 +10,7 @@ typedef struct {
   double *shared, *state, *segments, *data, *out;
   uint64_t *streams;
   int64_t *cells, *stop;
-  int64_t n_particles, n_segments, n_columns, n_data, n_cells;
+  int64_t n_particles, n_state, n_segments, n_columns, n_data, n_cells;
   int64_t report, setup, initial;
 
   int64_t max_threads;
@@ -18,9 +18,6 @@ typedef struct {
   int64_t home_process;          /* the process that this one may have been forked from */
   double patience;               /* seconds that a filter's threads may lose against one alone */
   double time_saved, alone_until; /* the runtime's own, kept from one run of the job to the next */
-
-  double rtol, atol, *history;
-  int64_t max_steps, n_entries, *n_history;
 
   double threshold, *log_weights, *terms, *ess; /* no filter if log_weights is null */
   uint64_t *resampling_stream;

@@ -24,8 +24,8 @@ typedef int Kernel(Tile *tile); /* 0, or 1 after a failure */
 
 typedef struct {
   int width; /* 1, or a power of two from BUNDLE to MAX_WIDTH */
-  i64 n_state, n_integrated, n_results, n_varying, n_uniform;
-  Kernel *setup, *initial, *begin, *update, *deriv;
+  i64 n_results, n_varying, n_uniform;
+  Kernel *setup, *initial, *begin, *update;
   Kernel *const *reports;
 } Model;
 
@@ -38,7 +38,6 @@ extern const Model motes_model;
  * Both return 1. */
 COLD int motes_fail(Tile *tile, int site, int n_values, const double *values);
 COLD int motes_fail_lanes(Tile *tile, int site, int v, mask good, int n_values, const real *values);
-int motes_recall(Tile *tile, double *out, double time);
 
 /* Each function and draw has a form for one value, and one for the first n vectors of a row. */
 #define UNARY(name) \

@@ -1,7 +1,7 @@
 /* The entry point: runs one job, as motes.backend.Job describes it. */
 #include "worker.h"
 
-static int run_discrete(Worker *worker) {
+static int run_segments(Worker *worker) {
   for (i64 segment = 0; segment < worker->job->n_segments; segment++) {
     if (motes_enter_segment(worker, segment) || motes_step_through(worker)) return 1;
     if (worker->tile.segment[REPORT] < 0) continue;
@@ -22,8 +22,7 @@ static void simulate(Worker *worker) {
     motes_place_tile(&worker->tile, first, (int)smaller(size, n - first));
     motes_load_state(worker);
     motes_load_streams(worker);
-    int failed = (job->initial && motes_initialise(worker)) ||
-                 (motes_model.deriv ? motes_integrate(worker) : run_discrete(worker));
+    int failed = (job->initial && motes_initialise(worker)) || run_segments(worker);
     if (failed && is_stopped(job)) return;
     motes_store_state(worker);
     motes_store_streams(worker);
@@ -40,11 +39,10 @@ static void lay_out(Team *team, Arena *arena) {
     worker.tile = (Tile){.shared = job->shared, .segment = job->segments, .data = job->data,
                          .stop = job->stop};
     worker.tile.streams = take_apart(arena, team, n_vectors * (i64)sizeof(Streams));
-    worker.tile.state = take(arena, model->n_state * row);
+    worker.tile.state = take(arena, job->n_state * row);
     worker.tile.result = take(arena, model->n_results * row);
     worker.tile.varying = take(arena, model->n_varying * row);
     worker.tile.uniform = take(arena, model->n_uniform * 8);
-    worker.solver_space = take(arena, (SOLVER_ROWS * model->n_integrated + 3) * 8);
     if (!team->workers) continue;
     worker.tile.worker = &team->workers[rank];
     team->workers[rank] = worker;

@@ -26,7 +26,6 @@ static double seconds(void) {
 /* The least work, in nanoseconds, that repays a thread: in all, and between two resamplings. */
 #define WORTH_STARTING 1e5
 #define WORTH_MEETING 6e3
-#define SOLVER_CALLS 30 /* a guess at the evaluations of the rates in one segment */
 
 int motes_team_size(const Job *job) {
   i64 most = smaller(job->max_threads, parts(job->n_particles, motes_model.width > 1 ? GRAIN : 1));
@@ -34,7 +33,7 @@ int motes_team_size(const Job *job) {
   if (job->step_cost == 0) return (int)most;
   double steps = 0, reports = 0;
   for (i64 segment = 0; segment < job->n_segments; segment++) {
-    steps += motes_model.deriv ? SOLVER_CALLS : segment_at(job, segment)[N_STEPS];
+    steps += segment_at(job, segment)[N_STEPS];
     reports += segment_at(job, segment)[REPORT] >= 0;
   }
   double work = (double)job->n_particles * (steps * job->step_cost + reports * job->report_cost);

@@ -35,7 +35,7 @@ void motes_place_tile(Tile *tile, i64 first, int count) {
 
 void motes_load_state(Worker *worker) {
   const Tile *tile = &worker->tile;
-  for (i64 row = 0; row < motes_model.n_state; row++) {
+  for (i64 row = 0; row < worker->job->n_state; row++) {
     const double *from = worker->job->state + row * worker->job->n_particles + tile->first;
     if (motes_model.width == 1) tile->state[row] = *from;
     else fetch_row((real *)(tile->state + row * motes_model.width), 1, from, tile->count);
@@ -44,7 +44,7 @@ void motes_load_state(Worker *worker) {
 
 void motes_store_state(const Worker *worker) {
   const Tile *tile = &worker->tile;
-  for (i64 row = 0; row < motes_model.n_state; row++)
+  for (i64 row = 0; row < worker->job->n_state; row++)
     put_cells(worker->job->state + row * worker->job->n_particles + tile->first,
               tile->state + row * motes_model.width, tile->count);
 }
@@ -75,8 +75,8 @@ static int record(Worker *worker, Failure failure) {
   return 1;
 }
 
-int motes_fault(Worker *worker, int fault, double time) {
-  return record(worker, (Failure){.site = fault, .particle = worker->tile.first, .clock = time});
+static int stop(Worker *worker, double clock) {
+  return record(worker, (Failure){.site = STOPPED, .particle = worker->tile.first, .clock = clock});
 }
 
 int motes_fail(Tile *tile, int site, int n_values, const double *values) {
@@ -98,7 +98,7 @@ int motes_initialise(Worker *worker) {
   worker->segment = -1;
   worker->tile.segment = worker->job->segments;
   worker->tile.clock = 0;
-  if (is_stopped(worker->job)) return motes_fault(worker, STOPPED, 0);
+  if (is_stopped(worker->job)) return stop(worker, 0);
   return motes_model.initial(&worker->tile);
 }
 
@@ -109,7 +109,7 @@ int motes_enter_segment(Worker *worker, i64 segment) {
   worker->segment = segment;
   tile->segment = segment_at(worker->job, segment);
   tile->clock = -INF;
-  if (is_stopped(worker->job)) return motes_fault(worker, STOPPED, 0);
+  if (is_stopped(worker->job)) return stop(worker, 0);
   return tile->segment[RESTART] != 0 && motes_model.begin(tile);
 }
 
@@ -117,7 +117,7 @@ int motes_step_through(Worker *worker) {
   Tile *tile = &worker->tile;
   const double n_steps = tile->segment[N_STEPS];
   for (double step = 0; step < n_steps; step++) {
-    if (RARELY(is_stopped(worker->job))) return motes_fault(worker, STOPPED, step);
+    if (RARELY(is_stopped(worker->job))) return stop(worker, step);
     tile->clock = step;
     if (motes_model.update(tile)) return 1;
   }

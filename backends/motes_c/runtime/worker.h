@@ -9,7 +9,6 @@
 
 /* As in motes.backend.job. */
 enum { START, END, N_STEPS, REPORT, HORIZON, RESTART };
-enum { STIFF = -1, TOO_MANY_STEPS = -2, STEP_TOO_SMALL = -3, HISTORY_FULL = -4 };
 
 #define CACHE_LINE 128 /* what two threads must keep apart, on the processors that need most */
 #define PAGE 4096      /* how far a processor may fetch ahead, and so steal from another */
@@ -38,7 +37,6 @@ typedef struct Worker {
   const Job *job;
   int rank, n_threads;
   i64 segment;
-  double *solver_space;
   int failed;
   Failure failure;
   i64 n_meetings, part, work_done;
@@ -99,11 +97,6 @@ int motes_enter_segment(Worker *worker, i64 segment);
 int motes_step_through(Worker *worker);
 int motes_run_report(Worker *worker);
 void motes_write_report(const Worker *worker);
-int motes_fault(Worker *worker, int fault, double time);
-
-/* solver.c */
-#define SOLVER_ROWS 14 /* of n_integrated doubles, and three doubles more */
-int motes_integrate(Worker *worker);
 
 /* filter.c. Gives 1 if memory ran out. */
 int motes_filter(Team *team);

@@ -20,5 +20,4 @@ from motes_numba._runtime.kernels import (
     routine_fails,
     told_to_stop,
 )
-from motes_numba._runtime.solver import recall
 from motes_numba._runtime.vocabulary import *  # noqa: F403

@@ -16,7 +16,6 @@ from motes_numba._runtime.kernels import (
     told_to_stop,
 )
 from motes_numba._runtime.records import COUNTER_SPACING, Frame, Plan
-from motes_numba._runtime.solver import advance_fails, restart_fails
 from motes_numba._runtime.vocabulary import (
     INF,
     LANES,
@@ -32,8 +31,7 @@ from motes_numba._runtime.vocabulary import (
 )
 from motes_numba._runtime.weights import conclude_report, find_ancestors, weigh_tile
 
-_START, _END, _N_STEPS = int(Column.START), int(Column.END), int(Column.N_STEPS)
-_REPORT, _HORIZON, _RESTART = int(Column.REPORT), int(Column.HORIZON), int(Column.RESTART)
+_N_STEPS, _REPORT, _RESTART = int(Column.N_STEPS), int(Column.REPORT), int(Column.RESTART)
 
 
 @routine
@@ -48,16 +46,10 @@ def _segment_fails(frame: Frame, segment: int, count: int) -> bool:
     frame.clock = -INF
     if told_to_stop(frame) or (row[_RESTART] != 0.0 and kernel_fails(plan.begin, frame)):
         return True
-    if plan.continuous:
-        if (segment == 0 or row[_RESTART] != 0.0) and restart_fails(frame, row[_START]):
+    for step in range(whole(row[_N_STEPS])):
+        frame.clock = real(step)
+        if told_to_stop(frame) or kernel_fails(plan.step, frame):
             return True
-        if advance_fails(frame, row[_END], row[_HORIZON]):
-            return True
-    else:
-        for step in range(whole(row[_N_STEPS])):
-            frame.clock = real(step)
-            if told_to_stop(frame) or kernel_fails(plan.step, frame):
-                return True
     report = _report_of(plan, segment)
     if report >= 0:
         frame.clock, frame.data = INF, plan.data + report * plan.n_data
@@ -100,7 +92,7 @@ def _run_tile(frame: Frame, count: int, ancestors: Pointer[int]) -> None:
     plan = frame.plan
     first, last = plan.first_segment, plan.last_segment
     _take_up(frame, count, ancestors)
-    frame.segment, frame.clock, frame.step = plan.segments, 0.0, 0.0
+    frame.segment, frame.clock = plan.segments, 0.0
     if first == 0 and kernel_fails(plan.initial, frame):
         keep_least_failure(frame, -1)
         return

@@ -30,7 +30,7 @@ class Plan(Record):
     setup: Pointer[int]
     initial: Pointer[int]
     begin: Pointer[int]
-    step: Pointer[int]  # `update` or `deriv`
+    step: Pointer[int]
     report: Pointer[int]
     routines: Pointer[int]  # where each routine starts in this array, and then the routines
     width: int  # particles that a kernel takes at once: 1 or LANES
@@ -49,16 +49,6 @@ class Plan(Record):
     last_segment: int
     source: Pointer[float]  # a stretch reads the state here
     target: Pointer[float]  # and leaves it here
-
-    continuous: int
-    n_integrated: int
-    rtol: float
-    atol: float
-    max_steps: int
-    tableau: Pointer[float]
-    history: Pointer[float]
-    n_history: Pointer[int]
-    n_entries: int
 
     filtering: int
     threshold: float
@@ -104,12 +94,3 @@ class Frame(Record):
 
     # The least failure so far: segment, clock, site, particle, number of values, values.
     failure: Pointer[float]
-
-    # The solver of the particle in hand.
-    time: float
-    step: float
-    longest: float
-    current: Pointer[float]
-    slopes: Pointer[float]
-    before: Pointer[float]
-    entry: Pointer[float]

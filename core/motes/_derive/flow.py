@@ -10,6 +10,7 @@ from motes._derive.partials import smooth_inputs
 from motes._lower.lowering import Lowered
 from motes.ir import (
     Check,
+    Draw,
     Expr,
     External,
     For,
@@ -22,6 +23,7 @@ from motes.ir import (
     Statement,
     Store,
     Var,
+    While,
     children,
     is_condition,
     operands,
@@ -38,20 +40,33 @@ def inputs(expr: Expr) -> Iterator[Var]:
             yield node.var if isinstance(node, Load) else node.knots
 
 
+def assignments(
+    body: Iterable[Statement],
+    reads: Callable[[Expr], Iterable[Var]],
+    *,
+    through_conditions: bool = False,
+) -> Iterator[tuple[Var, Var]]:
+    """Pairs of a variable and one whose stores read it, or perhaps lie in a block that tests it."""
+    for outer in statements(body):
+        if isinstance(outer, Store) or (through_conditions and isinstance(outer, If | While)):
+            stored = [s.cell.var for s in statements([outer]) if isinstance(s, Store)]
+            yield from ((x, var) for expr in operands(outer) for x in reads(expr) for var in stored)
+
+
 def links(lowered: Lowered, reads: Callable[[Expr], Iterable[Var]]) -> Iterator[tuple[Var, Var]]:
     """Pairs of a variable and one that it feeds, in any kernel and at any time."""
     integrated = [
         v for v in lowered.layout.states.values() if v.start < lowered.program.n_integrated
     ]
     for name, kernel in lowered.program.kernels.items():
+        yield from assignments(kernel.body, reads)
         for statement in statements(kernel.body):
             if isinstance(statement, Recall):
                 yield from ((state, statement.var) for state in integrated)
-            elif isinstance(statement, Store):
+            elif name == "deriv" and isinstance(statement, Store):
                 var = statement.cell.var
-                yield from ((x, var) for expr in operands(statement) for x in reads(expr))
-                if name == "deriv" and var.space == "result":
-                    yield from ((var, state) for state in integrated if state.start == var.start)
+                fed = integrated if var.space == "result" else ()
+                yield from ((var, state) for state in fed if state.start == var.start)
 
 
 def reach(seeds: Iterable[Var], pairs: Iterable[tuple[Var, Var]]) -> set[Var]:
@@ -71,7 +86,8 @@ def active_variables(lowered: Lowered, wrt: Iterable[str]) -> set[Var]:
 
 
 def awkward_parameters(lowered: Lowered) -> set[str]:
-    """Those that the chain rule would get wrong: they feed included C, or move a jump in a rate."""
+    """Those that the chain rule would get wrong: they feed included C, or move the time of an
+    event, or of a jump in a rate."""
     seeds: list[Var] = []
     for name, kernel in lowered.program.kernels.items():
         for statement in statements(kernel.body):
@@ -79,7 +95,9 @@ def awkward_parameters(lowered: Lowered) -> set[str]:
             for node in (node for expr in exprs for node in distinct(expr)):
                 jumps = is_condition(node) or isinstance(node, Search)
                 jumps |= isinstance(node, Op) and node.name in _JUMPING
-                in_rate = name == "deriv" and node.stage > Stage.SHARED and jumps
+                in_rate = (
+                    name in ("deriv", "watch", "stops") and node.stage > Stage.SHARED and jumps
+                )
                 if in_rate or isinstance(node, External):
                     seeds += inputs(node)
             if isinstance(statement, Recall):
@@ -88,13 +106,17 @@ def awkward_parameters(lowered: Lowered) -> set[str]:
     return {name for name, var in lowered.layout.parameters.items() if var in behind}
 
 
-def relocated(body: Iterable[Statement], moved: Mapping[Var, Var]) -> tuple[Statement, ...]:
-    """Statements with no draws, with some of their variables replaced."""
+def relocated(
+    body: Iterable[Statement], moved: Mapping[Var, Var], replaced: Mapping[Expr, Expr] | None = None
+) -> tuple[Statement, ...]:
+    """The statements, with some of their variables moved, and some of their leaves replaced."""
 
     def cell(load: Load) -> Load:
         return Load(moved.get(load.var, load.var), load.at, load.shift and expr(load.shift))
 
     def expr(node: Expr) -> Expr:
+        if replaced and node in replaced:
+            return replaced[node]
         if isinstance(node, Load):
             return cell(node)
         return with_children(node, [expr(child) for child in children(node)])
@@ -108,10 +130,13 @@ def relocated(body: Iterable[Statement], moved: Mapping[Var, Var]) -> tuple[Stat
                     old, condition=expr(old.condition), values=tuple(map(expr, old.values))
                 )
             case For():
-                return replace(old, body=relocated(old.body, moved))
-            case If():
-                return If(expr(old.condition), relocated(old.body, moved))
-        assert isinstance(old, Recall)
-        return replace(old, var=moved.get(old.var, old.var), time=expr(old.time))
+                return replace(old, body=relocated(old.body, moved, replaced))
+            case If() | While():
+                return type(old)(expr(old.condition), relocated(old.body, moved, replaced))
+            case Draw():
+                return replace(old, args=tuple(map(expr, old.args)))
+            case Recall():
+                return replace(old, var=moved.get(old.var, old.var), time=expr(old.time))
+        return old
 
     return tuple(map(statement, body))

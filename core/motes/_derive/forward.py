@@ -1,4 +1,4 @@
-"""Forward mode, for models in continuous time: the solver integrates the sensitivities too."""
+"""Forward mode, for models with a solver or other loops. A solver integrates the slopes too."""
 
 from __future__ import annotations
 
@@ -10,13 +10,11 @@ from dataclasses import dataclass, replace
 from motes._builtins.algebra import ONE, ZERO
 from motes._derive.flow import active_variables, relocated
 from motes._derive.partials import chain, scaled
-from motes._lower.builder import Builder, Loop
+from motes._lower.builder import Builder
 from motes._lower.kernels import running
 from motes._lower.lowering import Lowered, Lowering
 from motes.ir import (
     Affine,
-    For,
-    If,
     Kernel,
     Load,
     Program,
@@ -37,7 +35,7 @@ class Sensitivities:
 
     def __call__(self, lowering: Lowering) -> Lowered:
         forward = running(lowering)
-        tangents = _Tangents(lowering, forward, self.wrt)
+        tangents = _ByParameters(lowering, forward, self.wrt)
         kernels = {
             name: tangents.kernel(name, kernel)
             for name, kernel in forward.program.kernels.items()
@@ -53,23 +51,55 @@ class Sensitivities:
         return replace(forward, program=program, results={"gradient": tangents.directions})
 
 
-class _Tangents:
-    """Cell `c` of an active variable has its derivative in direction `d` at `c * width + d`.
+class Tangents:
+    """Writes statements with their derivatives in `width` directions, for variables in `places`.
 
-    The state holds the integrated rows, their tangents, the other rows, and their tangents.
+    That gives each a variable and a first cell, from which the derivative of its cell `c` in
+    direction `d` lies at `c * width + d`.
     """
 
+    def __init__(self, width: int) -> None:
+        self.width, self.places = width, dict[Var, tuple[Var, int]]()
+
+    def add_locals(self, builder: Builder, active: Iterable[Var]) -> None:
+        for var in active:
+            self.places[var] = builder.local(f"d_{var.name}", var.stage, var.size * self.width), 0
+
+    def of(self, cell: Load, direction: Affine) -> Load:
+        var, first = self.places[cell.var]
+        shift = cell.shift and cell.shift * self.width
+        return Load(var, cell.at * self.width + direction + first, shift)
+
+    def write(self, builder: Builder, body: Iterable[Statement]) -> None:
+        def differentiate(store: Statement) -> bool:
+            if isinstance(store, Store) and store.cell.var in self.places:
+                builder.line = store.line
+                slopes = chain(builder, store.value, ONE, self.places)
+                terms = [(cell, builder.bind(slope, "slope")) for cell, slope in slopes]
+                with builder.loop(0, self.width) as direction:
+                    parts = (scaled(self.of(cell, direction), slope) for cell, slope in terms)
+                    total = functools.reduce(operator.add, parts, ZERO)
+                    builder.store(self.of(store.cell, direction), total)
+            return False
+
+        builder.replay(body, differentiate)
+
+
+class _ByParameters(Tangents):
+    """The state holds the integrated rows, their tangents, the other rows, and their tangents."""
+
     def __init__(self, lowering: Lowering, forward: Lowered, wrt: tuple[str, ...]) -> None:
+        super().__init__(0)
         self._lowering, layout = lowering, forward.layout
         self._active = active_variables(forward, wrt)
-        self.width, self.directions = 0, dict[str, Var]()
+        self.directions = dict[str, Var]()
         for name in wrt:
             self.directions[name] = replace(layout.parameters[name], start=1 + self.width)
             self.width += layout.parameters[name].size
         self._moved: dict[Var, Var] = {}
-        self._tangents: dict[Var, tuple[Var, int]] = {}  # a variable, and the first cell in it
         self._n = n = forward.program.n_integrated
-        for var in layout.states.values():
+        of_events = (var for pair in layout.conditions.values() for var in pair)
+        for var in (*layout.states.values(), *of_events, *filter(None, [layout.events_done])):
             if var.start < n:
                 self._place(var, var.start, n + var.start * self.width)
             else:
@@ -77,20 +107,14 @@ class _Tangents:
                 self._place(var, var.start + n * self.width, after + (var.start - n) * self.width)
         for var in sorted((v for v in self._active if v.space == "shared"), key=lambda v: v.name):
             tangent = lowering.names.place(f"d_{var.name}", "shared", var.size * self.width)
-            self._tangents[var] = tangent, 0
+            self.places[var] = tangent, 0
 
     def _place(self, var: Var, start: int, tangent_start: int) -> None:
         self._moved[var] = moved = replace(var, start=start)
         tangent = replace(
             var, name=f"d_{var.name}", size=var.size * self.width, start=tangent_start
         )
-        self._tangents[moved] = tangent, 0
-
-    def _tangent(self, cell: Load, direction: Affine) -> Load:
-        var, first = self._tangents[cell.var]
-        return Load(
-            var, cell.at * self.width + direction + first, cell.shift and cell.shift * self.width
-        )
+        self.places[moved] = tangent, 0
 
     def kernel(self, name: str, kernel: Kernel) -> Kernel:
         builder = Builder(
@@ -100,12 +124,9 @@ class _Tangents:
         for var in kernel.locals:
             if var in recalled:
                 self._moved[var] = wide = replace(var, size=var.size * (1 + self.width))
-                self._tangents[wide] = wide, var.size
+                self.places[wide] = wide, var.size
             elif var in self._active:
-                self._tangents[var] = (
-                    builder.local(f"d_{var.name}", var.stage, var.size * self.width),
-                    0,
-                )
+                self.add_locals(builder, [var])
             builder.locals.append(self._moved.get(var, var))
         n_smooth = self._n if name == "deriv" else kernel.n_results
         stored = (s.cell.var for s in statements(kernel.body) if isinstance(s, Store))
@@ -117,36 +138,12 @@ class _Tangents:
         builder.n_results = kernel.n_results + n_smooth * self.width
         if name == "setup":
             self._seed(builder)
-        self._write(builder, relocated(kernel.body, self._moved))
+        self.write(builder, relocated(kernel.body, self._moved))
         return builder.kernel()
 
     def _seed(self, builder: Builder) -> None:
         for name, direction in self.directions.items():
             var = self._lowering.layout.parameters[name]
-            builder.fill(self._tangents[var][0], lambda _: 0)
+            builder.fill(self.places[var][0], lambda _: 0)
             with builder.loop(0, var.size) as at:
-                builder.store(self._tangent(Load(var, at), at + (direction.start - 1)), 1)
-
-    def _write(self, builder: Builder, body: Iterable[Statement]) -> None:
-        for statement in body:
-            if isinstance(statement, For):
-                loop = Loop(statement.counter, statement.start, statement.stop)
-                with builder.repeat(loop, backward=statement.backward):
-                    self._write(builder, statement.body)
-            elif isinstance(statement, If):
-                with builder.when(statement.condition):
-                    self._write(builder, statement.body)
-            else:
-                if isinstance(statement, Store) and statement.cell.var in self._tangents:
-                    self._differentiate(builder, statement)
-                builder.emit(statement)
-
-    def _differentiate(self, builder: Builder, store: Store) -> None:
-        builder.line = store.line
-        slopes = chain(builder, store.value, ONE, self._tangents)
-        terms = [(cell, builder.bind(slope, "slope")) for cell, slope in slopes]
-        with builder.loop(0, self.width) as direction:
-            parts = (scaled(self._tangent(cell, direction), slope) for cell, slope in terms)
-            builder.store(
-                self._tangent(store.cell, direction), functools.reduce(operator.add, parts, ZERO)
-            )
+                builder.store(self.of(Load(var, at), at + (direction.start - 1)), 1)

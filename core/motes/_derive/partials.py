@@ -6,9 +6,9 @@ import functools
 import math
 from collections.abc import Callable, Container, Iterator
 
-from motes._builtins.algebra import ONE, equal, exp, floor, log, power, select, sqrt
+from motes._builtins.algebra import ONE, absolute, equal, exp, floor, log, power, select, sqrt
 from motes._lower.builder import Builder
-from motes.ir import Const, Expr, Load, Op, Var
+from motes.ir import Const, Expr, External, Load, Op, Var
 from motes.ir.expressions import apply
 
 _sin, _cos, _sinh, _cosh, _digamma = (
@@ -60,13 +60,26 @@ PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
 }
 
 
-def smooth_inputs(expr: Expr) -> Iterator[Var]:
-    """The variables by which `expr` has a derivative that may not be 0."""
+def smooth_cells(expr: Expr) -> Iterator[Load]:
+    """The cells by which `expr` has a derivative that may not be 0."""
     if isinstance(expr, Load):
-        yield expr.var
-    elif isinstance(expr, Op) and (expr.name in PARTIALS or expr.name == "select"):
+        yield expr
+    elif isinstance(expr, External) or (
+        isinstance(expr, Op) and (expr.name in PARTIALS or expr.name == "select")
+    ):
         for arg in expr.args:
-            yield from smooth_inputs(arg)
+            yield from smooth_cells(arg)
+
+
+def smooth_inputs(expr: Expr) -> Iterator[Var]:
+    return (cell.var for cell in smooth_cells(expr))
+
+
+def _differences(call: External) -> Iterator[Expr]:
+    """Included C has no known derivatives. These are good enough for a solver's Jacobian."""
+    for k, arg in enumerate(call.args):
+        step = 1e-8 * absolute(arg) + 1e-12
+        yield (External(call.name, (*call.args[:k], arg + step, *call.args[k + 1 :])) - call) / step
 
 
 def is_active(expr: Expr, active: Container[Var]) -> bool:
@@ -88,12 +101,13 @@ def chain(
     if isinstance(expr, Load):
         yield expr, weight
         return
-    assert isinstance(expr, Op)
+    assert isinstance(expr, Op | External)
     weight = builder.bind(weight, "weight")
-    if expr.name == "select":
+    if isinstance(expr, Op) and expr.name == "select":
         condition, if_true, if_false = expr.args
         for holds, branch in ((condition, if_true), (~condition, if_false)):
             yield from chain(builder, branch, select(holds, weight, 0), active)
         return
-    for arg, slope in zip(expr.args, PARTIALS[expr.name](expr, *expr.args), strict=True):
+    slopes = PARTIALS[expr.name](expr, *expr.args) if isinstance(expr, Op) else _differences(expr)
+    for arg, slope in zip(expr.args, slopes, strict=True):
         yield from chain(builder, arg, scaled(weight, slope), active)

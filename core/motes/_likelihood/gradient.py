@@ -15,10 +15,12 @@ from motes._likelihood.native import NativeRun
 from motes._likelihood.series import SeriesLikelihood
 from motes._limits import deep_recursion, require_memory
 from motes._run.compiled import CompiledEnsemble, rows
+from motes._run.history import History
 from motes._run.parameters import Pars
 from motes._run.schedule import single_steps, standing
 from motes.backend import Column
 from motes.errors import ParameterError, suggest
+from motes.ir.walk import needs_loops
 from motes.protocols import Floats
 
 Slopes = dict[str, Any]
@@ -57,7 +59,8 @@ def _plan(series: SeriesLikelihood, wrt: tuple[str, ...] | None) -> tuple[Any, .
     with deep_recursion():
         awkward = awkward_parameters(native.ensemble.lowered)
     plain = tuple(name for name in names if name not in awkward)
-    method = _Forward if series.model.continuous else _Backward
+    program = native.ensemble.lowered.program
+    method = _Forward if program.continuous or needs_loops(program) else _Backward
     return names, method(native, plain) if plain else None, [n for n in names if n in awkward]
 
 
@@ -120,11 +123,10 @@ class _Forward:
         program = ensemble.specialisation.lowered(self._purpose).program
         cells = range(program.kernels["compare"].n_results)
         job = ensemble.job(self._segments, "compare", cells, self._native.data, initial=True)
-        assert job.solver
-        history = np.zeros((1, job.solver.history.shape[1], 2 + 5 * program.n_integrated))
-        solver = replace(job.solver, history=history, n_history=np.zeros(1, dtype=np.int64))
+        past = History(1, program.n_integrated, delays=ensemble.layout.delays)
+        solver = job.solver and replace(job.solver, history=past.ring, n_history=past.counts)
         job = replace(job, state=np.zeros((program.n_state, 1)), solver=solver)
-        self._call, self._out = ensemble.bind(job, self._purpose), job.out[:, :, 0]
+        self._call, self._out = ensemble.bind(job, self._purpose, history=past), job.out[:, :, 0]
 
     def __call__(self) -> tuple[float, Slopes]:
         self._native.follow_knots()

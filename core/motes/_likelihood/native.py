@@ -21,7 +21,8 @@ def can_run_natively(ensemble: CompiledEnsemble) -> bool:
     if ensemble.n_particles == 1 or model.messages:
         return not model.messages
     engine = ensemble.specialisation.engine(running, ensemble.backend)
-    return not model.continuous and engine.can_filter
+    has_loops = getattr(ensemble.backend, "has_loops", False)
+    return (has_loops or not model.continuous) and engine.can_filter
 
 
 def data_table(ensemble: CompiledEnsemble, streams: Mapping[str, Floats], n_times: int) -> Floats:
@@ -46,7 +47,7 @@ class NativeRun:
         self.alone = n == 1
         stream = np.ones(4, np.uint64) if self.alone else ensemble.randomness.resampling[:, 0]
         self.weighing = new_weighing(threshold, stream, n, len(times))
-        self._follows_knots = ensemble.model.continuous and bool(ensemble.lowered.knots)
+        self._follows_knots = bool(ensemble.lowered.knots)
         self._bind()
 
     def _bind(self) -> None:

@@ -35,7 +35,7 @@ class _Perturbed(SeriesLikelihood):
                 np.full(shape, np.clip(0, about.min, about.max) if about else 0)
             )
         self.adopt(
-            CompiledEnsemble(model._compiler, pars, self.options, self.randomness, walking=True)
+            CompiledEnsemble(model._compiler, pars, self.options, self.randomness, perturbed=True)
         )
         self.shapes, self.rewrite = shapes, Rewriter(self.system, fixed)
 

@@ -7,7 +7,7 @@ import functools
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from motes._builtins.algebra import TRUE, affine, as_condition, as_number, counted
@@ -110,6 +110,20 @@ def table_cell(loops: tuple[Loop, ...]) -> tuple[Affine, int]:
     return at, size
 
 
+def count_statements(body: Iterable[Statement], loops: tuple[Loop, ...] = ()) -> int:
+    """At most how many are run, counting one turn of each `While`, and nothing of a routine."""
+    total, turns = 0, table_cell(loops)[1]
+    for statement in body:
+        if isinstance(statement, For):
+            loop = Loop(statement.counter, statement.start, statement.stop)
+            total += count_statements(statement.body, (*loops, loop))
+        elif isinstance(statement, If | While):
+            total += count_statements(statement.body, loops)
+        else:
+            total += turns
+    return total
+
+
 def counters(expr: Expr) -> set[str]:
     forms = (
         n.at if isinstance(n, Load) else n.value
@@ -197,6 +211,22 @@ class Builder:
         with self.at(Position([], self.position.loops, True)) as body:
             yield
         self.emit(While(condition, tuple(body)))
+
+    def replay(self, body: Iterable[Statement], visit: Callable[[Statement], bool]) -> None:
+        """Write these again. `visit` sees each first, and says if it has written a replacement."""
+        for statement in body:
+            if visit(statement):
+                continue
+            if isinstance(statement, For):
+                loop = Loop(statement.counter, statement.start, statement.stop)
+                with self.repeat(loop, backward=statement.backward):
+                    self.replay(statement.body, visit)
+            elif isinstance(statement, If | While):
+                with self.at(Position([], self.position.loops, True)) as inner:
+                    self.replay(statement.body, visit)
+                self.emit(type(statement)(statement.condition, tuple(inner)))
+            else:
+                self.emit(statement)
 
     def store(self, cell: Load, value: Expr | float) -> None:
         value = Const(float(value)) if isinstance(value, int | float) else as_number(value)

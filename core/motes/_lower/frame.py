@@ -126,6 +126,10 @@ class Frame:
         assert isinstance(value, Var)
         return value
 
+    def cell(self, name: str, at: Affine) -> Expr:
+        """Of an array, or the whole of a scalar."""
+        return Load(self.array(name), at) if self.shape(name) else self.scalar(name)
+
     def source(self, name: str) -> Var:
         """A state or a datum."""
         return self.sources[name]
@@ -201,6 +205,7 @@ class Frame:
 
     def earlier(self, lag: Expr) -> Frame:
         self.now.lags.append(lag)
+        self.lowering.lags.append(lag)
         return _Earlier(self, self.time - lag)
 
 

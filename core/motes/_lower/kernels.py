@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 from motes._builtins.algebra import counted, select
+from motes._lower import events
 from motes._lower.builder import Builder
 from motes._lower.comparing import compare_kernel
 from motes._lower.frame import Frame
@@ -37,8 +38,12 @@ def running(lowering: Lowering) -> Lowered:
         span = Load(lowering.layout.run_start), Load(lowering.layout.run_end)
         # No knot falls inside a segment, and its end belongs to the piece that it started in.
         kernels["deriv"] = _rates(lowering.frame(Clock(), span, column(Column.START)))
-    else:
-        kernels["update"] = _update(lowering)
+        kernels |= events.solver_kernels(lowering)
+    if lowering.model.stepped:
+        builder = lowering.builder()
+        with events.around_update(lowering, builder):
+            _update(lowering.step_frame(builder))
+        kernels["update"] = builder.kernel()
     kernels["record"] = _record(lowering)
     kernels["compare"] = compare_kernel(lowering)
     return lowering.finish(kernels)
@@ -69,11 +74,8 @@ def _initial(lowering: Lowering) -> Kernel:
     for name in model.initials if layout.delays else ():
         with builder.loop(0, (var := layout.states[name]).size) as at:
             builder.store(Load(layout.states["_held"], at + var.start), Load(var, at))
+    events.at_start(lowering, builder)
     return builder.kernel()
-
-
-def _cell_of(frame: Frame, name: str, at: Affine) -> Expr:
-    return Load(frame.array(name), at) if frame.shape(name) else frame.scalar(name)
 
 
 def _fill_past(frame: Frame, name: str) -> None:
@@ -83,7 +85,7 @@ def _fill_past(frame: Frame, name: str) -> None:
     with builder.loop(0, lag) as age:
         then = Frame(lowering, builder, frame.time - counted(age + 1) * frame.dt)
         with builder.loop(0, math.prod(shape)) as at:
-            value = _cell_of(then, past.default or past.source, at)
+            value = then.cell(past.default or past.source, at)
             builder.store(Load(frame.array(name), age * math.prod(shape) + at), value)
 
 
@@ -112,29 +114,29 @@ def _perturb(builder: Builder, walk: Walk, sd: Var, natural: Var) -> None:
 
 def begin_kernel(lowering: Lowering) -> Kernel:
     builder, layout = lowering.builder(), lowering.layout
-    for name in layout.resets:
-        with builder.when(layout.cue(name) > 0):
-            builder.fill(layout.states[name], lambda _: 0)
+    with events.around_resets(lowering, builder):
+        for name in layout.resets:
+            with builder.when(layout.cue(name) > 0):
+                builder.fill(layout.states[name], lambda _: 0)
     with builder.when(column(Timing.FRESH) > 0):
         for name, walk in layout.walks.items():
             _perturb(builder, walk, walk.step_sd, layout.parameters[name])
     return builder.kernel()
 
 
-def _update(lowering: Lowering) -> Kernel:
-    model, layout, frame = lowering.model, lowering.layout, lowering.step_frame()
-    builder = frame.builder
+def _update(frame: Frame) -> None:
+    model, layout, builder = frame.lowering.model, frame.lowering.layout, frame.builder
     sources = [model.equations[past.source] for past in model.pasts.values()]
-    frame.prepare([line for lines in (*model.changes.values(), *sources) for line in lines])
+    frame.prepare([line for lines in (*model.updates.values(), *sources) for line in lines])
     blocks = []
-    for name in model.states:
+    for name in (name for name in model.states if name not in model.derivs):
         state, block = layout.states[name], list[Statement]()
         new = builder.local(f"next_{name}", Stage.VARYING, state.size)
         with builder.at(replace(builder.top, body=block)):
             if name in model.pasts:
                 _shift_past(frame, name, new)
             else:
-                frame.fill(new, model.changes[name], own=False)
+                frame.fill(new, model.updates[name], own=False)
         blocks.append((state, new, block))
 
     # All updates take effect together. A state that no later line reads can change in place.
@@ -154,7 +156,6 @@ def _update(lowering: Lowering) -> Kernel:
         if new not in in_place:
             builder.copy(state, new)
     builder.locals = [var for var in builder.locals if var not in in_place]
-    return builder.kernel()
 
 
 def _loads(expr: Expr) -> list[Load]:
@@ -177,7 +178,7 @@ def _redirected(
 def _shift_past(frame: Frame, name: str, new: Var) -> None:
     builder, width = frame.builder, math.prod(frame.shape(name)[1:])
     with builder.loop(0, min(width, new.size)) as at:
-        builder.store(Load(new, at), _cell_of(frame, frame.lowering.model.pasts[name].source, at))
+        builder.store(Load(new, at), frame.cell(frame.lowering.model.pasts[name].source, at))
     with builder.loop(width, new.size) as at:
         builder.store(Load(new, at), Load(frame.array(name), at + -width))
 
@@ -186,7 +187,10 @@ def _rates(frame: Frame) -> Kernel:
     model, builder = frame.lowering.model, frame.builder
     for name in model.initials:
         rate = builder.result(f"rate_of_{name}", frame.lowering.layout.states[name].size)
-        frame.fill(rate, model.changes[name], own=False)
+        if name in model.derivs:
+            frame.fill(rate, model.derivs[name], own=False)
+        else:
+            builder.fill(rate, lambda _: 0)
     longest = Load(builder.result("longest_step"))
     builder.store(longest, math.inf)
     for lag in frame.lags:
@@ -201,5 +205,5 @@ def _record(lowering: Lowering) -> Kernel:
     for name, source in ({name: name for name in model.states} | model.outputs).items():
         results[name] = builder.result(name, math.prod(frame.shape(source)))
         with builder.loop(0, results[name].size) as at:
-            builder.store(Load(results[name], at), _cell_of(frame, source, at))
+            builder.store(Load(results[name], at), frame.cell(source, at))
     return builder.kernel()

@@ -13,7 +13,7 @@ from motes._lower.builder import Names
 from motes._lower.constants import Constants, Shape
 from motes.backend import Column
 from motes.errors import ParameterError
-from motes.ir import Load, Stage, Var
+from motes.ir import Expr, Load, Stage, Var
 
 
 class Timing(enum.IntEnum):
@@ -37,6 +37,12 @@ def column(which: int) -> Load:
     return Load(Var(f"{name}_0", "segment", Stage.UNIFORM, 1, int(which)))
 
 
+def step_start(step: Expr) -> Expr:
+    """The time at which this step of the segment starts."""
+    steps = (column(Timing.FIRST) + step) * column(Timing.NUMERATOR)
+    return column(Timing.ORIGIN) + steps / column(Timing.DENOMINATOR)
+
+
 @dataclass(frozen=True)
 class Settings:
     """What a program is specialised on, beside its sizes."""
@@ -44,9 +50,13 @@ class Settings:
     deterministic: bool = False
     fit_steps: bool = False
     per_particle: tuple[str, ...] = ()
-    walking: bool = False  # the per-particle parameters take a random walk, as in IF2
+    perturbed: bool = False  # the per-particle parameters take a random walk, as in IF2
     lags: tuple[int, ...] = ()  # of each discrete delay, in steps
     windowed: tuple[str, ...] = ()  # the accumulators whose resets the option `windows` gives
+
+    @property
+    def walking(self) -> bool:
+        return self.perturbed
 
 
 @dataclass(frozen=True)
@@ -81,7 +91,18 @@ class Layout:
             # The state at the start, which stands for all earlier times, and then that time.
             self.shapes["_held"] = (self.n_integrated + 1,)
             self.states["_held"] = names.place("held", "state", self.n_integrated + 1)
-        self.failed = names.place("failed", "state") if settings.walking else None
+        self.failed = names.place("failed", "state") if settings.perturbed else None
+        self.conditions: dict[int, tuple[Var, Var]] = {}
+        """For each `when`, by its place among the events: whether it holds, and when it fired."""
+        for number, event in enumerate(model.events):
+            if event.kind == "when":
+                held, fired = (
+                    names.place(x, "state", sizes[event.trigger]) for x in ("held", "fired")
+                )
+                self.conditions[number] = held, fired
+        timed = model.continuous and len(self.conditions) < len(model.events)
+        self.events_done = names.place("events_done", "state") if timed else None
+        """The time up to which the solver has made the jumps of `at` lines."""
 
         self.dt, self.run_start, self.run_end = (
             names.place(name, "shared") for name in ("dt", "run_start", "run_end")
@@ -96,7 +117,7 @@ class Layout:
                 *(names.place(f"{name}_{x}", "shared", sizes[name]) for x in _WALK_CELLS),
             )
             for name in settings.per_particle
-            if settings.walking
+            if settings.perturbed
         }
         self.data = {name: names.place(name, "data", sizes[name]) for name in model.data}
         self.n_state, self.n_inputs, self.n_data = (

@@ -14,7 +14,7 @@ from motes._language.syntax import INDEX_NAMES, Builtin, Call, Index, Name, is_s
 from motes._lower.builder import Builder, Names, Site
 from motes._lower.constants import Constants
 from motes._lower.frame import Frame
-from motes._lower.layout import Layout, Settings, Timing, column
+from motes._lower.layout import Layout, Settings, Timing, column, step_start
 from motes.backend import Column
 from motes.ir import Affine, Clock, Const, Expr, Kernel, Load, Program, Stage, Var
 
@@ -27,7 +27,8 @@ class Lowered:
     layout: Layout
     sites: list[Site]
     results: Mapping[str, Mapping[str, Var]]
-    knots: tuple[Var, ...]
+    knots: tuple[Var, ...]  # the times at which a run must be cut into segments
+    lags: tuple[Expr, ...] = ()  # of the continuous delays
 
 
 class Lowering:
@@ -38,7 +39,9 @@ class Lowering:
         self.layout = Layout(self.model, constants, settings, self.names)
         self.reads_data = graph.ahead(self.model.data)
         self.fusable = _fusable(graph) - self.reads_data
-        self.knots: dict[Var, None] = {}
+        self.knots: dict[Var, None] = {}  # of the interpolated inputs
+        self.cuts: dict[Var, None] = {}  # the times of events that steps are fitted to
+        self.lags: list[Expr] = []
         self.results: dict[str, dict[str, Var]] = {}
         self.setup = Frame(self, Builder(self.names, least=Stage.SHARED), Const(math.nan))
 
@@ -56,17 +59,21 @@ class Lowering:
     def builder(self) -> Builder:
         return Builder(self.names, self.setup.builder)
 
-    def frame(self, time: Expr, span: tuple[Expr, Expr], lookup_time: Expr | None = None) -> Frame:
-        if not self.model.continuous:
+    def frame(
+        self,
+        time: Expr,
+        span: tuple[Expr, Expr],
+        lookup_time: Expr | None = None,
+        builder: Builder | None = None,
+    ) -> Frame:
+        if self.model.stepped:
             # A knot that rounding has put just after a step's start belongs to that step.
-            lookup_time = time + 1e-7 * self.dt
-        return Frame(self, self.builder(), time, span, lookup_time)
+            lookup_time = (lookup_time or time) + 1e-7 * self.dt
+        return Frame(self, builder or self.builder(), time, span, lookup_time)
 
-    def step_frame(self) -> Frame:
-        steps = (column(Timing.FIRST) + Clock()) * column(Timing.NUMERATOR)
-        time = column(Timing.ORIGIN) + steps / column(Timing.DENOMINATOR)
+    def step_frame(self, builder: Builder | None = None) -> Frame:
         last = Load(self.layout.run_end) - (0 if self.settings.fit_steps else self.dt)
-        return self.frame(time, (Load(self.layout.run_start), last))
+        return self.frame(step_start(Clock()), (Load(self.layout.run_start), last), builder=builder)
 
     def report_frame(self) -> Frame:
         end = column(Column.END)
@@ -84,7 +91,10 @@ class Lowering:
             self.layout.n_integrated,
             "\n".join(self.model.includes.values()),
         )
-        return Lowered(program, self.layout, self.names.sites, self.results, tuple(self.knots))
+        knots = tuple(self.cuts if self.model.stepped else self.knots)
+        return Lowered(
+            program, self.layout, self.names.sites, self.results, knots, tuple(self.lags)
+        )
 
     def _standing_still(self) -> Kernel:
         builder = self.builder()
@@ -105,7 +115,7 @@ def _fusable(graph: Graph) -> set[str]:
         for node in walk(part)
         if isinstance(node, Name | Index)
     )
-    uses.update(model.outputs.values())
+    uses.update([*model.outputs.values(), *(event.trigger for event in model.events)])
     return {
         cells.name
         for line in model.lines()

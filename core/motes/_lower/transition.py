@@ -19,6 +19,10 @@ from motes.ir import Expr, Kernel, Load, Stage
 
 def transition(lowering: Lowering) -> Lowered:
     """Further rows of the state hold the states `after` the step, and last of all the density."""
+    for event in lowering.model.events:
+        raise refuse(
+            "transition", "The density of a step with events is not known.", event.line.place
+        )
     frame, model, names = lowering.step_frame(), lowering.model, lowering.names
     builder, inverter = frame.builder, _Inverter(lowering)
     after = lowering.results["after"] = {

@@ -5,30 +5,36 @@ from __future__ import annotations
 import functools
 import math
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent import futures
 from dataclasses import replace
 from time import perf_counter
 
-from motes._lower.builder import Loop, Site, table_cell
+from motes._lower.builder import Site, count_statements
 from motes._run import job_thread
 from motes._run.schedule import Grid, step_time
 from motes.backend import Backend, Column, Engine, Failure, Fault, Job
 from motes.errors import BackendError, MotesError, SimulationError
-from motes.ir import For, If, Program, Statement, While
+from motes.ir import Program
 from motes.ir.walk import needs_loops
 
 _QUICK = 5e6  # statements that native code runs well within a second, however slow each is
+_FEW_EQUATIONS, _FEWEST_STEPS = 20, 100
 _BRIEF = 0.05  # seconds
 _SOLVER_FAULTS = {
     Fault.STIFF: (
         "The equations are stiff: their fastest process forces steps too short to finish",
-        "Look for a rate far larger than the rest, and slow it or put that process at its "
-        "equilibrium. Or raise max_steps.",
+        'Use solver="auto" on a built-in backend, unless the model is handwritten or vast. Else '
+        "put the fastest process at its equilibrium, or raise max_steps.",
     ),
     Fault.TOO_MANY_STEPS: (
         "The solver ran out of steps",
-        "Raise max_steps, or rtol and atol. If one rate dwarfs the rest, the equations are stiff.",
+        "Raise max_steps, or rtol and atol. Look for an event that fires very often, or a rate "
+        "that flips back and forth.",
+    ),
+    Fault.HISTORY_FULL: (
+        "A delay reaches further back than the past that was kept, which follows the longest lag",
+        "Start the run again with this lag.",
     ),
     Fault.STEP_TOO_SMALL: (
         "The solver's step shrank to nothing",
@@ -39,27 +45,16 @@ _SOLVER_FAULTS = {
 
 def compile_for(backend: Backend, program: Program) -> Engine:
     if needs_loops(program) and not getattr(backend, "has_loops", False):
-        message = f"The backend '{backend.name}' lacks the loops that this model needs."
+        message = f"The backend '{backend.name}' cannot run events, mixed time or exact jumps."
         raise BackendError(message, hint='Use backend="c", "numba" or "numpy".')
     return backend.compile(program)
 
 
-def _work(body: Iterable[Statement], loops: tuple[Loop, ...] = ()) -> int:
-    total, turns = 0, table_cell(loops)[1]
-    for statement in body:
-        if isinstance(statement, For):
-            loop = Loop(statement.counter, statement.start, statement.stop)
-            total += _work(statement.body, (*loops, loop))
-        else:
-            total += _work(statement.body, loops) if isinstance(statement, If | While) else turns
-    return total
-
-
 @functools.lru_cache(maxsize=64)
 def _heaviest_kernel(program: Program) -> float:
-    if needs_loops(program):
+    if needs_loops(program) and not program.continuous:
         return math.inf
-    return max(_work(kernel.body) for kernel in program.kernels.values())
+    return max(count_statements(kernel.body) for kernel in program.kernels.values())
 
 
 def bind(engine: Engine, program: Program, job: Job) -> Callable[[], Failure | None]:
@@ -73,9 +68,11 @@ def bind(engine: Engine, program: Program, job: Job) -> Callable[[], Failure | N
         return run if work < _QUICK else _by_last_time(run, job)
     # A solver's statements are far quicker than draws.
     affordable = int(10 * _QUICK / work)
+    if program.n_integrated > _FEW_EQUATIONS:  # an implicit step could cost far more
+        affordable = min(affordable, 0 if job.solver.method == "rodas" else _FEWEST_STEPS)
     if affordable >= job.solver.max_steps:
         return run
-    if not job.initial or affordable < 100:
+    if not job.initial or job.weighing or affordable < _FEWEST_STEPS:
         return functools.partial(_interruptibly, run, job)
     trial = engine.bind(replace(job, solver=replace(job.solver, max_steps=affordable)))
     n_history = job.solver.n_history

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,20 +18,20 @@ from motes._plugins import choose_backend
 from motes._run import calls
 from motes._run.compiler import Compiler, Prepared, Purpose
 from motes._run.ensemble import Ensemble, read_observation
+from motes._run.history import History
 from motes._run.lookahead import run_looking_ahead
 from motes._run.messages import run_with_messages
 from motes._run.options import Options
 from motes._run.parameters import Pars
 from motes._run.randomness import Randomness
 from motes._run.schedule import Grid, Period
-from motes.backend import Column, Fault, Job, Solver, Weighing
+from motes.backend import Column, Failure, Fault, Job, Solver, Weighing
 from motes.backend.job import Words
-from motes.errors import DataError
-from motes.ir import Var
+from motes.errors import BackendError, DataError
+from motes.ir import Const, Load, Var
 from motes.protocols import Floats, PerParticle
 
 _NO_TIMES = np.empty(0)
-_FIRST_HISTORY = 128
 
 
 def rows(var: Var) -> slice:
@@ -49,18 +48,22 @@ class CompiledEnsemble(Ensemble):
         options: Options,
         randomness: Randomness,
         *,
-        walking: bool = False,
+        perturbed: bool = False,
     ) -> None:
         super().__init__(options, randomness)
-        self.compiler, self.model, self._walking = compiler, compiler.model, walking
+        self.compiler, self.model, self._perturbed = compiler, compiler.model, perturbed
         self.backend = choose_backend(options.backend)
-        self._adopt(compiler.prepare(pars, options, self.n_particles, walking=walking))
+        self._has_loops = getattr(self.backend, "has_loops", False)
+        if options.solver == "rodas" and self.model.continuous and not self._has_loops:
+            message = f"The backend '{self.backend.name}' has no solver for stiff equations."
+            raise BackendError(message, hint='Use backend="c", "numba" or "numpy".')
+        self._adopt(compiler.prepare(pars, options, self.n_particles, perturbed=perturbed))
 
     def _adopt(self, prepared: Prepared) -> None:
         if prepared.specialisation is not getattr(self, "specialisation", None):
             self._allocate(prepared)
         layout, options = self.layout, self.options
-        dt = None if self.model.continuous else prepared.dt
+        dt = prepared.dt if self.model.stepped else None
         self.grid = Grid(options.start, dt, options.fit_steps, options.calendar)
         self.shared[layout.dt.start] = prepared.dt
         for name, value in prepared.values.common.items():
@@ -75,12 +78,11 @@ class CompiledEnsemble(Ensemble):
         self.specialisation, self.lowered = prepared.specialisation, lowered
         self.layout = layout = lowered.layout
         self.shared, self.state = np.zeros(lowered.program.n_shared), np.zeros((layout.n_state, n))
-        self.history = np.zeros((n, _FIRST_HISTORY * layout.delays, 2 + 5 * layout.n_integrated))
-        self.n_history = np.zeros(n if self.model.continuous else 0, dtype=np.int64)
+        self.history = History(n, layout.n_integrated, delays=layout.delays)
 
     def replace_pars(self, pars: Pars) -> None:
         self._adopt(
-            self.compiler.prepare(pars, self.options, self.n_particles, walking=self._walking)
+            self.compiler.prepare(pars, self.options, self.n_particles, perturbed=self._perturbed)
         )
 
     def get_pars(self) -> dict[str, Any]:
@@ -94,7 +96,9 @@ class CompiledEnsemble(Ensemble):
     @property
     def state_shapes(self) -> Mapping[str, Shape]:
         shapes = {name: self.layout.shapes[name] for name in self.layout.states}
-        return shapes | ({"_history": (-1, self.history.shape[2])} if self.layout.delays else {})
+        return shapes | (
+            {"_history": (-1, self.history.ring.shape[2])} if self.layout.delays else {}
+        )
 
     @property
     def recorded_shapes(self) -> Mapping[str, Shape]:
@@ -115,8 +119,7 @@ class CompiledEnsemble(Ensemble):
     def get_state(self) -> dict[str, Floats]:
         state = {n: self._read(var, self.layout.shapes[n]) for n, var in self.layout.states.items()}
         if self.layout.delays:
-            state["_history"] = history = self.history[:, : self.n_history.max()].copy()
-            history[np.arange(history.shape[1]) >= self.n_history[:, None]] = np.nan
+            state["_history"] = self.history.entries()
         return state
 
     def _write(self, state: Mapping[str, Floats], *, moved: bool) -> None:
@@ -124,35 +127,31 @@ class CompiledEnsemble(Ensemble):
         for name in state.keys() & layout.states.keys():
             var = layout.states[name]
             self.state[rows(var)] = state[name].reshape(self.n_particles, var.size).T
+        if not layout.delays:
+            return
+        held, history = self.state[rows(layout.states["_held"])], self.history
         if "_history" in state:
-            self._resize_history(state["_history"], 2 * state["_history"].shape[1])
-            self.n_history[:] = np.isfinite(state["_history"][:, :, 0]).sum(axis=1)
-        elif layout.delays and (moved or not self.n_history.any()):
+            entries = state["_history"]
+            is_partial = (entries[:, :1, 0] > held[-1][:, None]).any(axis=1)
+            history.load(entries, is_partial, entries.shape[1] * (1 if is_partial.any() else 2))
+        elif moved or not history.counts.any():
             # With no past given, this is a new start, before which the states are held.
-            held = self.state[rows(layout.states["_held"])]
-            held[:-1], held[-1], self.n_history[:] = self.state[: layout.n_integrated], self.time, 0
-
-    def _resize_history(self, entries: Floats, length: int) -> None:
-        shape = (self.n_particles, max(length, _FIRST_HISTORY), entries.shape[2])
-        require_memory(math.prod(shape), "The past of this model's delays", "Use fewer particles.")
-        self.history = np.zeros(shape)
-        self.history[:, : entries.shape[1]] = entries
+            held[:-1], held[-1], history.counts[:] = self.state[: layout.n_integrated], self.time, 0
 
     def _select(self, index: NDArray[np.intp]) -> None:
         self.state[:] = self.state.take(index, axis=1)
-        if self.layout.delays:
-            self.history[:], self.n_history[:] = self.history[index], self.n_history[index]
+        self.history.select(index)
 
     def knots(self) -> Floats:
-        """The times at which the solver must stop, since an input has a corner there."""
-        if not self.model.continuous or not self.lowered.knots:
+        """Where a run must be cut: at the corners of a solver's inputs, or for fitted steps."""
+        if not self.lowered.knots:
             return _NO_TIMES
         if any(var.start >= self.layout.n_inputs for var in self.lowered.knots):
             self.require_span(self.time)
         return np.concatenate([self.shared[rows(var)] for var in self.lowered.knots])
 
     def segments(self, start: float, times: Floats, *, report: bool = True) -> Floats:
-        marked = self._walking or None in self.resets.values()
+        marked = self._perturbed or None in self.resets.values()
         marks = self.marks(start, times) if marked else _NO_TIMES
         return self.grid.segments(
             start,
@@ -180,7 +179,8 @@ class CompiledEnsemble(Ensemble):
         n_reports, options = int(segments[:, Column.REPORT].max()) + 1, self.options
         hint = "Ask for fewer times, particles or variables."
         require_memory(n_reports * len(cells) * self.n_particles, "These results", hint)
-        limits = options.rtol, options.atol, options.max_steps
+        limits, past = (options.rtol, options.atol, options.max_steps), self.history
+        solver = Solver(*limits, past.ring, past.counts, options.solver)
         return Job(
             self.shared,
             self.state,
@@ -194,14 +194,21 @@ class CompiledEnsemble(Ensemble):
             setup=True,
             initial=initial,
             n_threads=options.n_threads,
-            solver=Solver(*limits, self.history, self.n_history) if self.model.continuous else None,
+            solver=solver if self.model.continuous else None,
             weighing=weighing,
         )
 
     def bind(
-        self, job: Job, purpose: Purpose = running, end: float | None = None
+        self,
+        job: Job,
+        purpose: Purpose = running,
+        end: float | None = None,
+        history: History | None = None,
     ) -> Callable[[], None]:
-        """A function that runs the job on the present parameters, and raises its failure."""
+        """A function that runs the job on the present parameters, and raises its failure.
+
+        A program whose solver has more rows than this one's brings a `history` of its own.
+        """
         lowered, layout, grid = self.specialisation.lowered(purpose), self.layout, self.grid
         engine, inputs = self.specialisation.engine(purpose, self.backend), self.shared
         if purpose is not running:
@@ -210,26 +217,29 @@ class CompiledEnsemble(Ensemble):
         shared, run = job.shared, calls.bind(engine, lowered.program, job)
         first, last, n_inputs = layout.run_start.start, layout.run_end.start, layout.n_inputs
 
-        def run_with_history() -> Any:
+        past = history or self.history
+
+        def run_with_history() -> Failure | None:
+            """Run again, with a longer ring, for as long as this one proves too short."""
             nonlocal job, run
-            assert job.solver
             if job.initial:
-                job.solver.n_history[:] = 0
-            before = [(x, x.copy()) for x in (job.state, job.streams, *_past(job.solver))]
-            failure = run()
-            full = failure and failure.site == Fault.HISTORY_FULL
-            if not full and job.solver.n_history.max() <= job.solver.history.shape[1]:
-                return failure
-            # All of the past is kept, since a later parameter or output may reach further back.
-            for array, copy in before:
-                array[:] = copy
-            own, history = job.solver.history is self.history, job.solver.history
-            longer = np.concatenate([history, *[np.zeros_like(history)] * 3], axis=1)
-            require_memory(4 * longer.size, "The past of this model's delays", "Run for less long.")
-            self.history = longer if own else self.history
-            job = replace(job, solver=replace(job.solver, history=longer))
-            run = calls.bind(engine, lowered.program, job)
-            return run_with_history()
+                past.counts[:] = 0
+            changed = [job.state, job.streams, past.counts]
+            changed += [job.weighing.stream, job.weighing.log_weights] if job.weighing else []
+            while True:
+                assert job.solver
+                if job.solver.history is not past.ring:
+                    solver = replace(job.solver, history=past.ring, n_history=past.counts)
+                    job = replace(job, solver=solver)
+                    run = calls.bind(engine, lowered.program, job)
+                used = past.ring[:, : past.counts.max()]
+                before, earliest = [(x, x.copy()) for x in (*changed, used)], past.reaches_back_to()
+                failure = run()
+                if not self._needs_more_past(past, failure, earliest, span[1]):
+                    return failure
+                for array, copy in before:
+                    array[:] = copy
+                past.grow()
 
         def call() -> None:
             if shared is not inputs:
@@ -239,6 +249,24 @@ class CompiledEnsemble(Ensemble):
                 raise calls.as_error(failure, job, lowered.sites, grid)
 
         return call
+
+    def _needs_more_past(
+        self, past: History, failure: Failure | None, earliest: Floats, end: float
+    ) -> bool:
+        """`earliest` is how far back the ring reached before the job: no ring can reach further."""
+        if failure:
+            is_lost = failure.values and failure.values[0] < earliest[failure.particle]
+            return failure.site == Fault.HISTORY_FULL and not is_lost
+        if past.counts.max() <= past.length:
+            return False
+        # The lags of outputs may not have been asked for yet. Nested delays add theirs up.
+        longest = sum(
+            lag.value if isinstance(lag, Const) else self.shared[lag.var.start + lag.at.base]
+            for lag in self.lowered.lags
+            if isinstance(lag, Const) or (isinstance(lag, Load) and lag.var.space == "shared")
+        )
+        has_lost = past.reaches_back_to() > np.maximum(end - longest, earliest)
+        return not self._has_loops or past.could_keep_more() or bool(has_lost.any())
 
     def _now(self, *, report: bool) -> Floats:
         return self.grid.instant(self.time, len(self.layout.periods), report=report)
@@ -324,7 +352,3 @@ class CompiledEnsemble(Ensemble):
             replace(self.job(self.segments(self.time, step, report=False)), state=state), transition
         )()
         return np.asarray(state[-1])
-
-
-def _past(solver: Solver) -> tuple[NDArray[Any], ...]:
-    return solver.history, solver.n_history

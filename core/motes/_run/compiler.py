@@ -17,7 +17,7 @@ from motes._limits import deep_recursion
 from motes._lower.constants import Constants, NotGiven
 from motes._lower.layout import Settings
 from motes._lower.lowering import Lowered, Lowering
-from motes._run.inputs import plain_pars
+from motes._run.calls import compile_for
 from motes._run.options import Options
 from motes._run.parameters import Pars, Values, read_values, shaped
 from motes.backend import Backend, Engine
@@ -52,7 +52,7 @@ class Specialisation:
     def engine(self, purpose: Purpose, backend: Backend) -> Engine:
         with self._lock:
             if (key := (purpose, id(backend))) not in self._engines:
-                self._engines[key] = backend, backend.compile(self.lowered(purpose).program)
+                self._engines[key] = backend, compile_for(backend, self.lowered(purpose).program)
             return self._engines[key][1]
 
 
@@ -162,13 +162,10 @@ class Compiler:
         options: Options,
         n_particles: int,
         *,
-        walking: bool = False,
+        perturbed: bool = False,
         sizes_only: bool = False,
     ) -> Prepared:
         model = self.model
-        if model.events or (model.continuous and model.stepped):
-            raise refuse("mixed", "Events and mixed models cannot be run yet.", model.start)
-        pars = plain_pars(pars, self.parameters, options)
         if "dt" in self.parameters and self.parameters["dt"].required and model.sets_dt:
             pars = {"dt": options.dt, **pars}
         values = self.read(pars, n_particles, partial=sizes_only)
@@ -184,8 +181,8 @@ class Compiler:
             lags = tuple(self._lag(name, constants, dt, options) for name in model.pasts)
             for name in (*values.common, *values.own):
                 self._shape_value(name, values, constants.shape(name), given=pars.get(name))
-        fit_steps = options.fit_steps and not model.continuous
-        settings = Settings(options.deterministic, fit_steps, tuple(values.own), walking, lags)
+        fit_steps = options.fit_steps and model.stepped
+        settings = Settings(options.deterministic, fit_steps, tuple(values.own), perturbed, lags)
         settings = replace(settings, windowed=tuple(options.windows.lengths))
         fixed = tuple(value.tobytes() for value in constants.given.values())
         key = settings, fixed, tuple(constants.measured.values())

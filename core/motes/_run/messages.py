@@ -35,7 +35,7 @@ def run_with_messages(
             elif row[Column.END] > row[Column.START]:
                 piece[Column.RESTART] = 1
             values = ensemble.run_segments(piece[None], [*variables, *hidden])
-            if n_steps or (ensemble.model.continuous and row[Column.REPORT] >= 0):
+            if n_steps or (not ensemble.model.stepped and row[Column.REPORT] >= 0):
                 _print(ensemble, piece[Column.START if n_steps else Column.END], values)
         if row[Column.REPORT] >= 0:
             kept.append(values)

@@ -51,7 +51,8 @@ class Failure:
 
 @dataclass(frozen=True, slots=True)
 class Solver:
-    """Settings of the Dormand-Prince solver; `motes.backend.dopri` states the method.
+    """Settings of the ODE solver. `motes.ode` has every `method`; a backend that has no loops is
+    given only those that the Dormand-Prince solver of `motes.backend.dopri` can stand for.
 
     `history` is (particle, entry, 2 + 5 * n_integrated): a ring of accepted steps, each its start,
     its length and five blocks of dense-output coefficients. `n_history` counts each particle's
@@ -63,6 +64,7 @@ class Solver:
     max_steps: int  # for one segment
     history: Floats
     n_history: Ints
+    method: str = "dopri"  # or "rodas", or "auto" to switch between the two
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,4 +119,4 @@ class Job:
     initial: bool = False
     n_threads: int | None = 1  # None: as many as help, up to `thread_limit()`
     solver: Solver | None = None  # for continuous programs
-    weighing: Weighing | None = None  # only for discrete programs, on an engine that `can_filter`
+    weighing: Weighing | None = None  # only on an engine that `can_filter`

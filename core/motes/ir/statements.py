@@ -154,8 +154,15 @@ class Program:
     deriv    writes the rates of the first `n_integrated` rows of the state to `result`, then one
              more cell: the longest step that the solver may take
 
-    Any other kernel is one that a job may name as its `report`. `compare` writes the log density
-    of the data to cell 0 of `result`.
+    A continuous program for a backend that `has_loops` may have more, which `motes.ode` runs:
+
+    update   follows the integration over each of a segment's steps
+    stops    gives the next time after `Clock` at which the solver must end a step
+    watch    gives 1 if the condition of an event has become true
+    fire     makes the jumps that fall at `Clock`; it follows each of the solver's steps
+
+    Any other kernel is a routine, or one that a job may name as its `report`. `compare` writes the
+    log density of the data to cell 0 of `result`.
     """
 
     kernels: Mapping[str, Kernel]

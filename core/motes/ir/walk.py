@@ -66,6 +66,8 @@ def routines(program: Program) -> list[str]:
 
 def needs_loops(program: Program) -> bool:
     """Whether only a backend that `has_loops` can run this program."""
+    if program.continuous and not program.kernels.keys().isdisjoint(("update", "fire")):
+        return True
     return any(
         isinstance(s, While | Call) or (isinstance(s, If) and s.condition.varies)
         for kernel in program.kernels.values()
