@@ -41,7 +41,7 @@ class Checkpoint:
         self._path = None if path is None else Path(path).expanduser()
         self._saved = self._read()
         self._due = 0.0
-        self.centring = self._saved and self._saved.centring
+        self.centring = self._saved.centring if self._saved else None
 
     @property
     def seed(self) -> int | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import pydantic
 
@@ -34,7 +34,7 @@ def methods() -> dict[str, Plugin]:
 
 def find_method(method: Any) -> Plugin:
     if isinstance(method, _PluginClass):
-        return method
+        return cast(Plugin, method)
     known = methods()
     if isinstance(method, str) and method in known:
         return known[method]

@@ -69,7 +69,7 @@ def distributed(name: str, distribution: Any) -> Distributed:
     if isinstance(distribution, stats.rv_histogram):
         distribution = distribution()
     if isinstance(distribution, stats.rv_continuous | stats.rv_discrete | type):
-        called = getattr(distribution, "__name__", None) or distribution.name
+        called = distribution.__name__ if isinstance(distribution, type) else distribution.name
         raise ParameterError(
             f"The prior of '{name}' is a family of distributions, and needs its arguments.",
             hint=f"Call it: stats.{called}(...).",
