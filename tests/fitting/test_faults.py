@@ -69,6 +69,8 @@ def test_the_count_outlasts_executors_checkpoints_and_extension(tmp_path):
     "options",
     [
         {"method": "optimise", "start": {"mu": -1}, "n_starts": 1},
+        {"method": "if2", "start": {"mu": -0.01}, "n_starts": 1, "n_iterations": 3},
+        {"method": "smc2", "prior": "mu ~ Normal(0, 1)", "n_draws": 20, "n_chains": 1},
     ],
     ids=lambda options: options["method"],
 )

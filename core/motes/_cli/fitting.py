@@ -158,15 +158,15 @@ def fit(
 
     Parameters from --set are held fixed, and so are those from --pars that are not fitted.
     """
+    filtering = given(n_particles=n_particles, filter=filter, backend=backend)
+    likelihood, keywords = prepare_fit(
+        path, data, [out, report], how, setup, reading, run, **filtering
+    )
     if out and out.suffix.lower() in (".csv", ".html"):
         raise ParameterError(
             f"--out saves the whole fit as NetCDF, so '{out}' is a misleading name.",
             hint="Name it fit.nc. The summary goes to standard output, and --report writes a page.",
         )
-    filtering = given(n_particles=n_particles, filter=filter, backend=backend)
-    likelihood, keywords = prepare_fit(
-        path, data, [out, report], how, setup, reading, run, **filtering
-    )
     result = motes.fit(likelihood, progress=not quiet, **keywords)
     if out:
         result.save(out)

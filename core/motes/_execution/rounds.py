@@ -86,9 +86,10 @@ def run_rounds(execution: Execution) -> Outcome:
     try:
         with counting_faults(dict(last.faults)) as faults:
             found = method.result(Problem(execution, last.count), last.state)
-    except FitError:
+    except FitError as error:
         if interruption:
             raise interruption from None
+        error.hint = "\n".join([*fault_warnings([faults]), error.hint or ""]).strip() or None
         raise
     if not isinstance(found, Draws | Maximum | Curve):
         raise FitError(f"The result of '{method.name}' must be a Draws, a Maximum or a Curve.")

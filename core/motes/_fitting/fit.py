@@ -11,7 +11,7 @@ import numpy as np
 from motes._execution.checkpoint import Checkpoint
 from motes._execution.convergence import read_goal
 from motes._execution.execution import executing
-from motes._execution.plugins import configure, find_method, methods
+from motes._execution.plugins import Plugin, configure, find_method, methods
 from motes._execution.progress import Progress
 from motes._execution.rounds import run_rounds
 from motes._execution.sampling import make_plan, sample
@@ -22,7 +22,7 @@ from motes._problem.job import Job
 from motes._problem.pilot import choose_centring, reparametrised
 from motes._problem.priors.reading import describe_prior
 from motes._problem.request import read_starts
-from motes._problem.space import make_space
+from motes._problem.space import Space, make_space
 from motes._problem.starts import Starts
 from motes._run.inputs import plain_values
 from motes._run.options import choose_seed
@@ -113,30 +113,16 @@ def fit(
     starts = read_starts(plain_values(start, likelihood._options), likelihood.groups or ())
     shaping = {"fixed": fixed, "bounds": bounds, "scales": scales, "per_group": per_group}
     space = make_space(likelihood, prior=prior, starts=starts, transform=transform, **shaping)
-    notes, store = [], Checkpoint(checkpoint)
-    if plugin is None:
-        plugin, reason = choice.pick(likelihood, space)
-        # An earlier version may have picked otherwise, and its checkpoint must still resume.
-        for name in (
-            name for name in methods() if name != plugin.name and store.has("method", name)
-        ):
-            plugin, reason = find_method(name), f"Picked {name}, as the checkpoint did."
-        notes.append(reason)
+    methods()  # a checkpoint holds their records, so they are loaded first
+    store = Checkpoint(checkpoint)
+    plugin, notes = (plugin, []) if plugin else _pick(likelihood, space, store)
     choice.require_able(plugin, likelihood, space)
-    asked = {"n_draws": n_draws, "n_chains": n_chains, "n_warmup": n_warmup, "thin": thin}
-    asked |= {"min_ess": min_ess, "max_draws": max_draws}
-    counts = {name: count for name, count in asked.items() if count is not None}
-    # motes does the counting for a sampler, unless it has an option of the same name.
-    for name in list(counts):
-        if issubclass(plugin, Method) or (name in _GOAL and name in plugin.model_fields):
-            options[name] = counts.pop(name)
+    counts = {"n_draws": n_draws, "n_chains": n_chains, "n_warmup": n_warmup, "thin": thin}
+    counts |= {"min_ess": min_ess, "max_draws": max_draws}
+    chosen, counts = _configured(plugin, options, counts)
     goal = read_goal(*(counts.pop(name, None) for name in _GOAL))
-    chosen = configure(plugin, options)
     seed = choose_seed(store.seed if seed is None else seed)
-    # A proposal that the user gives is for the parameters as they wrote them.
-    if (issubclass(plugin, Sampler) or "prior" in plugin.needs) and getattr(
-        chosen, "covariance", None
-    ) is None:
+    if _takes_any_scale(chosen):
         if store.seed is None:
             store.centring = choose_centring(likelihood, space, starts, seed)
         space, changed = reparametrised(space, store.centring)
@@ -155,6 +141,33 @@ def fit(
             outcome = sample(execution, make_plan(chosen, space, counts, goal), goal)
         else:
             outcome = run_rounds(execution)
+    for note in outcome.notes:
+        bar.say(note)
     result = make_result(outcome, settings, notes)
     result._warn()
     return result
+
+
+def _pick(likelihood: Likelihood, space: Space, store: Checkpoint) -> tuple[Plugin, list[str]]:
+    plugin, reason = choice.pick(likelihood, space)
+    # An earlier version may have picked otherwise, and its checkpoint must still resume.
+    for name, other in methods().items():
+        if other is not plugin and store.has("method", name):
+            return other, [f"Picked {name}, as the checkpoint did."]
+    return plugin, [reason]
+
+
+def _configured(
+    plugin: Plugin, options: Mapping[str, Any], counts: Mapping[str, Any]
+) -> tuple[Sampler | Method, dict[str, Any]]:
+    """The method with its options, and those of the counts that motes keeps for a sampler."""
+    given = {name: count for name, count in counts.items() if count is not None}
+    own = given if issubclass(plugin, Method) else plugin.model_fields.keys() & _GOAL
+    method = configure(plugin, {**options, **{name: given[name] for name in given if name in own}})
+    return method, {name: count for name, count in given.items() if name not in own}
+
+
+def _takes_any_scale(method: Sampler | Method) -> bool:
+    """Not so for a maximum, or for the user's own proposal, which is for the values as written."""
+    bayesian = isinstance(method, Sampler) or "prior" in method.needs
+    return bayesian and getattr(method, "covariance", None) is None

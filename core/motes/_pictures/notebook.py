@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Protocol
 
-from motes._markup import NO_MATHS, bullets, figure, folded, summary_table, tag
+from motes._markup import NO_MATHS, bullets, figure, summary_table, tag
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +29,7 @@ def result_html(result: Summarised) -> str:
         tag("p", result._headline()),
         summary_table(result.summary(), _MOST_ROWS),
         *(tag("p", tag("strong", "Warning: "), text) for text in result.warnings),
-        folded("Notes", bullets(result.notes)) if result.notes else "",
+        bullets(result.notes) if result.notes else "",
         class_=NO_MATHS,
     )
 
@@ -40,5 +40,5 @@ def result_text(result: Summarised) -> str:
         lambda values: values.map(lambda v: figure(v, values.name))
     )
     more = [f"and {len(frame) - _MOST_ROWS} more, in summary()."] if len(frame) > _MOST_ROWS else []
-    doubts = [f"Warning: {text}" for text in result.warnings]
+    doubts = [*(f"Note: {n}" for n in result.notes), *(f"Warning: {w}" for w in result.warnings)]
     return "\n".join([result._headline(), shown.to_string(index_names=False), *more, *doubts])
