@@ -75,8 +75,11 @@ def test_the_count_outlasts_executors_checkpoints_and_extension(tmp_path):
     ids=lambda options: options["method"],
 )
 def test_other_methods_warn_too(options):
-    model = MODEL + " + Normal(0, 0.1)" * (options["method"] != "optimise")
-    assert len(raised(fit(likelihood(Bug().strike, model, n_particles=16), **options))) == 1
+    noise, bug = " + Normal(0, 0.1)" * (options["method"] != "optimise"), Bug()
+    model = motes.parse(f"{MODEL}{noise}\ny <- data()\ny ~ Normal(x, 1)")
+    run = motes.likelihood(model, DATA, n_particles=16, backend="numpy")
+    found = fit(run, transform=lambda values: bug.strike(values["mu"]) or {}, **options)
+    assert len(raised(found)) == 1
 
 
 def test_values_that_are_declared_impossible_give_no_warning():
