@@ -18,6 +18,8 @@ MAX_RANK = 8
 MAX_CELLS = 50_000_000  # in all of a model's arrays together
 MAX_OPERATIONS = 1_000_000  # once users' functions are written out
 MAX_STEPS = 2**53
+MAX_EVENTS = 20_000_000  # of Gillespie's method, for one particle in one step
+MANY_PEOPLE = 10_000_000  # above this, a run is refused once it looks set to pass ten times that
 MAX_DATA_BYTES = 200_000_000  # in a file of observations
 
 _recursion_lock = threading.RLock()

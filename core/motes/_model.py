@@ -6,13 +6,16 @@ import functools
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from motes._builtins.distributions import DISTRIBUTIONS, SPLITS
+from motes._diagram import draw_diagram
 from motes._language.dialect import DIALECTS
-from motes._language.read import read_model
+from motes._language.dynamics import free_step
+from motes._language.read import read_model, write_out_flows
 from motes._language.source import read_text
 from motes._language.syntax import Call, refuse
 from motes._lower.kernels import running
@@ -58,6 +61,14 @@ class AnyModel(ABC):
     def _step(self, options: Options) -> float | None:
         """The length of a step, if there is one and the parameters have no say in it."""
         return None if self.continuous else options.dt or 1.0
+
+    def _under(self, options: Options) -> Self:
+        """This model with the run's dynamics."""
+        if options.dynamics != "binomial":
+            hint = "Leave it out, or write the model with flow(from, to) <- rate."
+            message = f"dynamics={options.dynamics!r} says how to run flows, and this model has none."
+            raise ParameterError(message, hint=hint)
+        return self
 
 
 def require_model(model: Any) -> AnyModel:
@@ -133,7 +144,12 @@ def parse(
 
 
 def _read(
-    text: str, name: str, allow_native: bool, files: Mapping[str, str], dialect: str
+    text: str,
+    name: str,
+    allow_native: bool,
+    files: Mapping[str, str],
+    dialect: str,
+    dynamics: str = "binomial",
 ) -> Model:
     def include(file: str, place: Place) -> str:
         if not allow_native:
@@ -150,15 +166,19 @@ def _read(
     if dialect not in ("auto", *DIALECTS):
         hint = f"Use {', '.join(map(repr, DIALECTS))} or 'auto'."
         raise ParameterError(f"There is no dialect {dialect!r}.", hint=hint)
-    return Model(text, name, Compiler(read_model(text, name, include, dialect)))
+    return Model(text, name, Compiler(read_model(text, name, include, dialect, dynamics)))
 
 
 @functools.lru_cache(maxsize=16)
 def _unpickled(
-    text: str, name: str, includes: tuple[tuple[str, str], ...], dialect: str = "auto"
+    text: str,
+    name: str,
+    includes: tuple[tuple[str, str], ...],
+    dialect: str = "auto",
+    dynamics: str = "binomial",
 ) -> Model:
     # A worker is sent the same model many times, and should compile it once.
-    return _read(text, name, True, dict(includes), dialect)
+    return _read(text, name, True, dict(includes), dialect, dynamics)
 
 
 class Model(AnyModel):
@@ -171,6 +191,7 @@ class Model(AnyModel):
         text: The model as it was written.
         dialect: `"odin2"`, `"odin1"` or `"odin.dust"`: whose meaning the text is given.
         states: The names that have an `initial()`.
+        flows: The name of each `flow()`, or else its two ends.
         outputs: The names that have an `output()`.
         parameters: A `Parameter` for each name, with its default, rank and limits.
         streams: The names of the observed series, from the `data()` lines.
@@ -196,6 +217,9 @@ class Model(AnyModel):
         self.count_streams = tuple(dict.fromkeys(counted))
         self.continuous = model.continuous
         self.stochastic = any(reads.draw for reads in graph.in_use())
+        self.flows, self._dynamics = tuple(flow.label for flow in model.flows), model.dynamics
+        self._variants = {model.dynamics: self}
+        self._free_step = free_step(graph)
 
     def parameter_shapes(self, pars: Pars | None = None) -> dict[str, tuple[int, ...]]:
         """The shapes that the array parameters must have.
@@ -230,8 +254,50 @@ class Model(AnyModel):
         values = self._compiler.read(pars or {}, partial=True)
         return find_notes(self._compiler.graph, self._compiler.constants(values))
 
+    def equations(self, dynamics: str = "binomial") -> str:
+        """The model with each flow written out as the equations that it became.
+
+        Args:
+            dynamics: `"binomial"`, `"ode"` or `"gillespie"`.
+
+        Returns:
+            Text. For the first two it is a model in its own right, which `parse` reads.
+
+        Example:
+            >>> decay = motes.parse("initial(I) <- 10; flow(I, NULL) <- 0.1")
+            >>> print(decay.equations("ode"))
+            initial(I) <- 10
+            <BLANKLINE>
+            # The flows
+            rate_I_out <- 0.1 * I
+            deriv(I) <- -rate_I_out
+        """
+        model = self._under(read_options({"dynamics": dynamics}))._compiler.model
+        return write_out_flows(self.text, model) if self.flows else self.text
+
+    def diagram(self) -> str:
+        """The flows as boxes and arrows.
+
+        Returns:
+            The text of an SVG file. A notebook shows it as the picture.
+
+        Example:
+            >>> decay = motes.parse("initial(I) <- 10; flow(I, NULL) <- 0.1")
+            >>> decay.diagram().startswith("<svg")
+            True
+        """
+        if not self.flows:
+            hint = "Write its compartments with flow(from, to) <- rate."
+            raise ModelError("A diagram shows flows, and this model has none.", hint=hint)
+        return draw_diagram(self._compiler.model.flows)
+
     def ir(
-        self, pars: Pars | None = None, *, dt: float | None = None, deterministic: bool = False
+        self,
+        pars: Pars | None = None,
+        *,
+        dt: float | None = None,
+        deterministic: bool = False,
+        dynamics: str = "binomial",
     ) -> Program:
         """The model in the intermediate representation that backends are given.
 
@@ -239,6 +305,7 @@ class Model(AnyModel):
             pars: Values for the parameters that set sizes.
             dt: The length of a step, which sets the size of a delay's memory.
             deterministic: Replace each draw by its mean.
+            dynamics: How to run its flows.
 
         Returns:
             A `motes.ir.Program`. Print it to read it.
@@ -247,8 +314,8 @@ class Model(AnyModel):
             >>> "binomial" in str(model.ir())
             True
         """
-        options = read_options({"dt": dt, "deterministic": deterministic})
-        prepared = self._compiler.prepare(pars or {}, options, 1, sizes_only=True)
+        options = read_options({"dt": dt, "deterministic": deterministic, "dynamics": dynamics})
+        prepared = self._under(options)._compiler.prepare(pars or {}, options, 1, sizes_only=True)
         return prepared.specialisation.lowered(running).program
 
     def code(
@@ -258,6 +325,7 @@ class Model(AnyModel):
         *,
         dt: float | None = None,
         deterministic: bool = False,
+        dynamics: str = "binomial",
     ) -> str:
         """The source code that a backend generates for the model.
 
@@ -266,6 +334,7 @@ class Model(AnyModel):
             pars: Values for the parameters that set sizes.
             dt: The length of a step, which sets the size of a delay's memory.
             deterministic: Replace each draw by its mean.
+            dynamics: How to run its flows.
 
         Returns:
             The C or Python, as text.
@@ -274,20 +343,37 @@ class Model(AnyModel):
             >>> "def update" in model.code("numpy")
             True
         """
-        return choose_backend(backend).source(self.ir(pars, dt=dt, deterministic=deterministic))
+        program = self.ir(pars, dt=dt, deterministic=deterministic, dynamics=dynamics)
+        return choose_backend(backend).source(program)
+
+    def _under(self, options: Options) -> Self:
+        if not self.flows:
+            return super()._under(options)
+        mean_field = options.dynamics == "gillespie" and options.deterministic
+        dynamics = "ode" if mean_field else options.dynamics
+        if dynamics not in self._variants:
+            variant = _read(self.text, self.name, True, self.includes, self.dialect, dynamics)
+            self._variants[dynamics], variant._variants = variant, self._variants
+        return cast(Self, self._variants[dynamics])
 
     def _backend(self, asked: str) -> str:
         return choose_backend("c" if asked == "auto" and self.includes else asked).name
 
     def _ensemble(self, pars: Pars, options: Options, randomness: Randomness) -> Ensemble:
-        return CompiledEnsemble(self._compiler, pars, options, randomness)
+        model = self._under(options)
+        if longest := model._free_step:
+            options = replace(options, dt=options.dt or longest, fit_steps=True)
+        return CompiledEnsemble(model._compiler, pars, options, randomness)
 
     def _step(self, options: Options) -> float | None:
-        model = self._compiler.model
-        return options.dt or 1.0 if model.stepped and not model.sets_dt else None
+        variant = self._under(options)
+        model = variant._compiler.model
+        on_a_grid = model.stepped and not (model.sets_dt or variant._free_step)
+        return options.dt or 1.0 if on_a_grid else None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (self.text, self.name, tuple(self.includes.items()), self.dialect)
+        includes = tuple(self.includes.items())
+        return _unpickled, (self.text, self.name, includes, self.dialect, self._dynamics)
 
     def __repr__(self) -> str:
         def shown(parameter: Parameter) -> str:
@@ -297,6 +383,7 @@ class Model(AnyModel):
         kind = "stochastic" if self.stochastic else "deterministic"
         rows = {
             "states": self.states,
+            "flows": self.flows,
             "outputs": self.outputs,
             "parameters": [shown(parameter) for parameter in self.parameters.values()],
             "data": self.streams,

@@ -13,8 +13,10 @@ from motes._language.definition import (
     Slots,
     UserFunction,
 )
+from motes._language.dynamics import rewrite_flows
 from motes._language.events import add_event, hold_between_events
 from motes._language.extras import add_include, add_message
+from motes._language.flows import read_flow
 from motes._language.syntax import (
     Call,
     Index,
@@ -31,7 +33,7 @@ from motes._limits import MAX_RANK
 from motes.errors import Place, suggest
 
 _PARAMETER = ("default", "constant", "differentiate", "type", "rank", "min", "max")
-_LEFT_SIDES = ("initial", "update", "deriv", "output", "dim", "at", "when", "config")
+_LEFT_SIDES = ("initial", "update", "deriv", "output", "dim", "flow", "at", "when", "config")
 
 Includer = Callable[[str, Place], str]
 """From the name of a C file, its text."""
@@ -45,6 +47,8 @@ def collect(model: Definition, lines: list[Line], include: Includer) -> None:
     _find_ranks(model)
     for event in collector.events:
         add_event(model, *event)
+    model.flows = [read_flow(model, *flow) for flow in collector.flows]
+    rewrite_flows(model)
     hold_between_events(model)
     _match_states(model)
 
@@ -61,6 +65,7 @@ class _Collector:
         self.model, self._include = model, include
         self._kinds: dict[str, str] = {}
         self._outputs: list[Equation] = []
+        self.flows: list[tuple[Call, Node]] = []
         self.events: list[tuple[str, Node, Equation]] = []
 
     def add(self, line: Line) -> None:
@@ -114,6 +119,9 @@ class _Collector:
             raise refuse("left-side", message, left.place, hint)
         if left.function == "dim":
             self._dim(left, value)
+            return
+        if left.function == "flow":
+            self.flows.append((left, value))
             return
         if left.function in ("at", "when"):
             first = "times" if left.function == "at" else "condition"

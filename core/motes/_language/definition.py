@@ -92,12 +92,47 @@ class Event:
     line: Equation
 
 
+@dataclass(frozen=True)
+class End:
+    """A state that a flow touches.
+
+    Each axis has the flow's axis that it follows and any offset; or else None, and its one cell.
+    """
+
+    state: str
+    axes: tuple[tuple[int | None, Node | None], ...]
+
+
+@dataclass(frozen=True)
+class Flow:
+    """`slots` and `sizes` are those of its own axes. `ends` are its source, target and counter."""
+
+    label: str
+    stem: str  # of the names of the equations made for it
+    slots: Slots
+    sizes: tuple[Node, ...]
+    ends: tuple[End | None, End | None, End | None]
+    rate: Node
+    noise: Node | None
+    place: Place
+    total: str = ""  # the equation for the rate of a whole cell, unless the dynamics are binomial
+
+    @property
+    def source(self) -> End | None:
+        return self.ends[0]
+
+    @property
+    def fans_out(self) -> bool:
+        return self.source is not None and len(self.slots) > len(self.source.axes)
+
+
 @dataclass
 class Definition:
     """Names that start with an underscore are made by motes, and no model can spell them."""
 
     start: Place
     dialect: str = "odin2"
+    dynamics: str = "binomial"
     places: dict[str, Place] = field(default_factory=dict)
     parameters: dict[str, Declaration] = field(default_factory=dict)
     data: dict[str, Declaration] = field(default_factory=dict)
@@ -108,6 +143,8 @@ class Definition:
     updates: Equations = field(default_factory=dict)
     derivs: Equations = field(default_factory=dict)  # a state has these or updates, never both
     events: list[Event] = field(default_factory=list)
+    held: set[str] = field(default_factory=set)  # the states that only events change
+    flows: list[Flow] = field(default_factory=list)  # already written out in the tables above
     resets: dict[str, Reset] = field(default_factory=dict)
     pasts: dict[str, Past] = field(default_factory=dict)
     outputs: dict[str, str] = field(default_factory=dict)  # to the variable that is reported
@@ -124,6 +161,12 @@ class Definition:
     @property
     def states(self) -> list[str]:
         return [*self.initials, *self.pasts]
+
+    @property
+    def moved(self) -> list[str]:
+        """The states that flows touch."""
+        touched = {end.state for flow in self.flows for end in flow.ends if end}
+        return [name for name in self.initials if name in touched]
 
     @property
     def changes(self) -> Equations:

@@ -47,6 +47,7 @@ def hold_between_events(model: Definition) -> None:
     """A state that only events change needs no `update` or `deriv`."""
     for line in (event.line for event in model.events):
         if line.name not in model.changes:
+            model.held.add(line.name)
             slots = (None,) * model.rank(line.name)
             still = replace(line, slots=slots, value=cell_of(line.name, slots, line.place))
             if model.continuous:

@@ -70,6 +70,8 @@ class Graph:
         self.derivs = self.reads(nodes_of(ln for lines in model.derivs.values() for ln in lines))
         self.updates = self.reads(nodes_of(ln for lines in model.updates.values() for ln in lines))
         self.updates.names |= {past.source: past.place for past in model.pasts.values()}
+        if model.flows and model.dynamics == "gillespie":
+            self.updates.names |= {flow.total: flow.place for flow in model.flows}
         self.events = self.reads(nodes_of(event.line for event in model.events))
         self.events.names |= {event.trigger: event.line.place for event in model.events}
         self.outputs = Reads({source: model.places[source] for source in model.outputs.values()})
@@ -96,6 +98,8 @@ class Graph:
                     found.builtins.add(name)
                 case Call("_call", (String(name), *_)):
                     found.absorb(self.functions[name])
+                case Call("_jumped"):
+                    found.draw = found.draw or node.place
                 case Call("delay"):
                     found.delays = True
                 case Call(name) if name in DISTRIBUTIONS or name in SPLITS:

@@ -22,8 +22,8 @@ from motes._language.syntax import (
 from motes._limits import MAX_DEPTH, MAX_NESTING, deep_recursion
 from motes.errors import ModelError, Place
 
-_NOT, _COMPARISON, _SIGN, _POWER = 3, 4, 9, 10
-_BINDING = {
+NOT, _COMPARISON, SIGN, POWER = 3, 4, 9, 10
+BINDING = {
     **dict.fromkeys(("||", "|"), 1),
     **dict.fromkeys(("&&", "&"), 2),
     **dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARISON),
@@ -31,7 +31,7 @@ _BINDING = {
     **dict.fromkeys(("*", "/"), 6),
     **dict.fromkeys(("%%", "%/%"), 7),
     ":": 8,
-    **dict.fromkeys(("^", "**"), _POWER),
+    **dict.fromkeys(("^", "**"), POWER),
 }
 _SPELLINGS = {"|": "||", "&": "&&", "**": "^"}
 _LITERALS = {"TRUE": True, "FALSE": False, "Inf": math.inf, "NaN": math.nan, "NA": math.nan}
@@ -108,12 +108,12 @@ class _Parser:
             message = f"This expression nests more than {MAX_NESTING} deep."
             raise refuse("limit", message, self._peek().place, "Give its parts names of their own.")
         left = self._operand()
-        while (strength := _BINDING.get(self._peek().text, 0)) > binding:
+        while (strength := BINDING.get(self._peek().text, 0)) > binding:
             operator = self._take()
-            right = self._expression(strength - 1 if strength == _POWER else strength)
+            right = self._expression(strength - 1 if strength == POWER else strength)
             name = _SPELLINGS.get(operator.text, operator.text)
             left = self._measured(Call(name, (left, right), operator.place))
-            if strength == _COMPARISON == _BINDING.get(self._peek().text):
+            if strength == _COMPARISON == BINDING.get(self._peek().text):
                 hint = "Write a < b && b < c."
                 raise refuse("syntax", "Comparisons do not chain.", self._peek().place, hint)
         self._nesting -= 1
@@ -138,7 +138,7 @@ class _Parser:
         if token.kind == "name" and token.text != "else":
             return self._named(token)
         if token.text in ("-", "+", "!"):
-            inner = self._expression(_NOT if token.text == "!" else _SIGN)
+            inner = self._expression(NOT if token.text == "!" else SIGN)
             function = "!" if token.text == "!" else "negative"
             return inner if token.text == "+" else self._call(function, [inner], token.place)
         if token.text in ("(", "{"):

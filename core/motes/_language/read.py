@@ -5,24 +5,28 @@ from __future__ import annotations
 from dataclasses import replace
 
 from motes._language.collect import Includer, collect, same_shape_as
-from motes._language.definition import Context, Definition, Equation, UserFunction
+from motes._language.definition import Context, Definition, End, Equation, UserFunction
 from motes._language.dialect import guess_dialect, has_old_spelling, translate
+from motes._language.dynamics import show_flows
 from motes._language.events import check_triggers
 from motes._language.graph import Graph
 from motes._language.lexer import split_lines
 from motes._language.odin1 import keep_old_meaning
 from motes._language.parser import parse_statements
+from motes._language.printer import show_line
 from motes._language.resolve import Resolver
-from motes._language.syntax import Call, Node, Number, cell_of, refuse
+from motes._language.syntax import Call, Node, Number, cell_of, is_call, refuse
 from motes._limits import deep_recursion
 from motes.errors import Place, suggest
 
 
-def read_model(text: str, source: str, include: Includer, dialect: str = "auto") -> Graph:
+def read_model(
+    text: str, source: str, include: Includer, dialect: str = "auto", dynamics: str = "binomial"
+) -> Graph:
     lines = parse_statements(text, source)
     with deep_recursion():
         start = Place(1, 1, 1, split_lines(text[:500])[0], source)
-        model = Definition(start, guess_dialect(lines) if dialect == "auto" else dialect)
+        model = Definition(start, guess_dialect(lines) if dialect == "auto" else dialect, dynamics)
         collect(model, translate(lines, model.dialect), include)
         may_name_time = model.old or has_old_spelling(lines) or "time" in model.initials
         if "time" in model.places and not may_name_time:
@@ -42,6 +46,14 @@ def read_model(text: str, source: str, include: Includer, dialect: str = "auto")
         _check_draws(graph)
         check_triggers(graph)
     return graph
+
+
+def write_out_flows(text: str, model: Definition) -> str:
+    """The model's text, with the equations that its flows became in the place of those."""
+    lines, fresh = parse_statements(text, ""), Definition(model.start, model.dialect, model.dynamics)
+    collect(fresh, translate(lines, model.dialect), lambda name, _: model.includes[name])
+    own = [show_line(line) for line in lines if not is_call(line.left, "flow")]
+    return "\n".join([*own, "", "# The flows", *show_flows(fresh), ""])
 
 
 def _resolve(model: Definition) -> None:
@@ -72,6 +84,13 @@ def _resolve(model: Definition) -> None:
             if len(lines) > 1 and not model.rank(name):
                 message = f"'{name}' is already given a value on line {lines[0].place.line}."
                 raise refuse("twice", message, lines[1].place, "Remove one, or rename it.")
+
+    def resolved(end: End | None) -> End | None:
+        return end and replace(end, axes=tuple((axis, by and plain(by)) for axis, by in end.axes))
+
+    for number, flow in enumerate(model.flows):
+        source, target, counter = map(resolved, flow.ends)
+        model.flows[number] = replace(flow, ends=(source, target, counter))
     model.events = [replace(event, line=resolver.line(event.line)) for event in model.events]
     for line in model.comparisons:
         if line.name not in model.data:

@@ -10,6 +10,10 @@ Afterwards arguments are in a fixed order, and these calls have appeared:
     _alike(cell)              of an array that must have the shape of the one being filled
     _past(state)              a discrete delay, at the cell being filled
     _convolve(state, weights, first, present value if first is 0)
+    _rate(value, flow)        checked; `flow` is a position in the model's flows
+    _matched(value, a, b)     the value, once two lengths are found to be equal
+    _whole(value)             rounded, unless the run is deterministic
+    _jumped(state)            after a step of Gillespie's method, at the cell being filled
     _area(function, end, mean, sd)   under the distribution function behind some weights
 """
 
@@ -208,7 +212,9 @@ class Resolver:
             args = values(*require_arguments(call, names, len(names)).values())
             kind = "_call" if own else "_external"
             return Call(kind, (String(name, call.place), *args), call.place)
-        if name in ("if", "_count", "_alike"):
+        if name == "_jumped":
+            return call
+        if name in ("if", "_count", "_alike", "_rate", "_matched", "_whole"):
             return replace(call, args=values(*call.args))
         if name in CALLABLE:
             names = CALLABLE[name].args

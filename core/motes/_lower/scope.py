@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
-from motes._builtins.algebra import TRUE, as_number, select
+from motes._builtins.algebra import TRUE, as_number, counted, select
 from motes._language.syntax import Node
 from motes._lower.builder import Builder, Site
 from motes._lower.constants import Shape
@@ -29,6 +29,10 @@ class Cell:
 
     def __mul__(self, stride: int) -> Cell:
         return Cell(self.at * stride, self.shift and self.shift * stride)
+
+    @property
+    def position(self) -> Expr:
+        return counted(self.at) + self.shift if self.shift else counted(self.at)
 
     def of(self, var: Var) -> Load:
         return Load(var, self.at, self.shift)

@@ -11,7 +11,7 @@ from motes._builtins.algebra import ZERO, as_condition, as_number, select
 from motes._builtins.distributions import DISTRIBUTIONS
 from motes._builtins.functions import CALLABLE, REDUCTIONS
 from motes._language.syntax import Builtin, Call, Index, Name, Node, Number, String, refuse
-from motes._lower import convolution, interpolation
+from motes._lower import convolution, interpolation, rates
 from motes._lower.drawing import draw
 from motes._lower.indexing import Visit, each_cell, find_axes, one_cell
 from motes._lower.scope import Cell, Scope
@@ -129,6 +129,13 @@ def _count(scope: Scope, call: Call) -> Expr:
     return apply("trunc", value) if cut else value
 
 
+def _jumped(scope: Scope, call: Call) -> Expr:
+    # Here, since that module builds frames, and a frame lowers its values with this one.
+    from motes._lower.gillespie import jump
+
+    return scope.cell.of(scope.frame.once("jumped", lambda: jump(scope.frame))[_named(call)])
+
+
 def _alike(scope: Scope, call: Call) -> Expr:
     (cell,) = call.args
     assert isinstance(cell, Index)
@@ -186,6 +193,10 @@ _SPECIAL: dict[str, Callable[[Scope, Call], Expr]] = {
     "_past": _past,
     "_convolve": convolution.convolve,
     "_area": convolution.area,
+    "_rate": rates.rate,
+    "_matched": rates.matched,
+    "_whole": rates.whole,
+    "_jumped": _jumped,
     "delay": _delay,
     "interpolate": interpolation.interpolate,
     "periodic_spline": interpolation.periodic_spline,
