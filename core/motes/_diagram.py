@@ -59,7 +59,9 @@ def draw_diagram(flows: Sequence[Flow]) -> Diagram:
     frame = {"viewBox": f"0 0 {size['width']} {size['height']}", "style": "max-width: 100%"}
     style = {"font_family": "sans-serif", "font_size": "12", "text_anchor": "middle", "fill": _INK}
     paper = tag("rect", fill="white", **size)
-    return Diagram(tag("svg", paper, *parts, xmlns="http://www.w3.org/2000/svg", **size, **frame, **style))
+    return Diagram(
+        tag("svg", paper, *parts, xmlns="http://www.w3.org/2000/svg", **size, **frame, **style)
+    )
 
 
 def _shortened(label: str) -> str:

@@ -66,7 +66,7 @@ class AnyModel(ABC):
         """This model with the run's dynamics."""
         if options.dynamics != "binomial":
             hint = "Leave it out, or write the model with flow(from, to) <- rate."
-            message = f"dynamics={options.dynamics!r} says how to run flows, and this model has none."
+            message = f"dynamics={options.dynamics!r} is for flows, and this model has none."
             raise ParameterError(message, hint=hint)
         return self
 

@@ -31,6 +31,7 @@ REFUSED = [
     (STILL + "i <- 2\n" + ARRAY, "twice", 5, "index"),
     (STILL + "deriv(x) <- 1", "mixed", 3, "not both"),
     (STILL + "at(1, y) <- 1", "unknown-name", 3, "initial(y)"),
+    (STATE + "deriv(x) <- 1\nwhen(time == 2, x) <- 1", "arguments", 3, "at("),
     (STILL + "at(x) <- 1", "arguments", 3, "at(times, variable)"),
     (STILL + "at(x + 1, x) <- 1", "not-constant", 3, "when("),
     (STILL + "when(Normal(0, 1) > 1, x) <- 1", "draw", 3, "when()"),

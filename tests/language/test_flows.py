@@ -122,7 +122,9 @@ flow(V[2:7, ], V[i - 1, j]) <- 0.1 * I[i]
 
 def test_working_out_only_what_an_event_reaches_changes_nothing(backend, monkeypatch):
     sparing = run(motes.parse(COUPLED), [1], backend=backend, n=5, dynamics="gillespie")
-    monkeypatch.setattr(incremental, "_reached", lambda f, name, _: {(None,) * len(f.shape(name)): incremental.TRUE})
+    monkeypatch.setattr(
+        incremental, "_reached", lambda f, name, _: {(None,) * len(f.shape(name)): incremental.TRUE}
+    )
     monkeypatch.setattr(gillespie, "FEW_CELLS", 1000)
     assert run(motes.parse(COUPLED), [1], n=5, dynamics="gillespie").equals(sparing)
     assert sparing["D"].min() > 0
@@ -171,7 +173,9 @@ def test_likelihoods_follow_the_dynamics():
 
 
 @pytest.mark.parametrize("dynamics", [*STOCHASTIC, "ode"])
-@pytest.mark.parametrize(("rate", "shown"), [("b * I", "is -3, where b = -1, I = 3"), ("sqrt(b)", "is nan")])
+@pytest.mark.parametrize(
+    ("rate", "shown"), [("b * I", "is -3, where b = -1, I = 3"), ("sqrt(b)", "is nan")]
+)
 def test_a_bad_rate_names_the_flow_the_time_and_the_values(dynamics, rate, shown):
     model = motes.parse(f"b <- parameter(); initial(S) <- 9; initial(I) <- 3\nflow(S, I) <- {rate}")
     with pytest.raises(motes.SimulationError, match=f"flow S -> I {shown}.*at time 0") as caught:
@@ -217,7 +221,9 @@ def test_a_bad_flow_is_refused(text, words, dynamics):
 
 
 def test_a_model_without_flows_may_use_their_words_and_has_no_dynamics():
-    model = motes.parse("flow <- 2; at <- 3; when <- 4; initial(x) <- flow * at + when; update(x) <- x")
+    model = motes.parse(
+        "flow <- 2; at <- 3; when <- 4; initial(x) <- flow * at + when; update(x) <- x"
+    )
     assert run(model, [1])["x"].item() == 10
     with pytest.raises(motes.ParameterError, match="has none"):
         run(model, [1], dynamics="ode")

@@ -11,8 +11,8 @@ from dataclasses import replace
 from motes._builtins.distributions import SPLITS
 from motes._language.definition import Definition, End, Equation, Flow, Slots
 from motes._language.flows import cell_at, minus, plus, seen_from, span_of
-from motes._language.parser import formula
 from motes._language.graph import Graph, nodes_of
+from motes._language.parser import formula
 from motes._language.printer import show
 from motes._language.syntax import (
     INDEX_NAMES,
@@ -83,7 +83,9 @@ def show_flows(model: Definition) -> Iterator[str]:
     """The lines that `rewrite_flows` made."""
 
     def shown(line: Equation, pattern: str = "{}") -> str:
-        left = Index(line.name, line.slots, line.place) if line.slots else Name(line.name, line.place)
+        left = (
+            Index(line.name, line.slots, line.place) if line.slots else Name(line.name, line.place)
+        )
         return f"{pattern.format(show(left))} <- {show(line.value)}"
 
     places = {flow.place for flow in model.flows}
@@ -143,7 +145,9 @@ def _rate(model: Definition, flow: Flow) -> Node:
     rate: Node = Call("_rate", (flow.rate, Number(model.flows.index(flow), place)), place)
     if flow.noise and model.dynamics != "ode":
         noise = formula("GammaWhiteNoise(sd) / dt", place, sd=flow.noise, dt=Builtin("dt", place))
-        rate = Call("*", (rate, cell_of(_over(model, flow, "noise", noise), flow.slots, place)), place)
+        rate = Call(
+            "*", (rate, cell_of(_over(model, flow, "noise", noise), flow.slots, place)), place
+        )
     return rate
 
 

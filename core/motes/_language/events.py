@@ -8,6 +8,7 @@ from motes._language.definition import Definition, Equation, Event
 from motes._language.graph import Graph
 from motes._language.syntax import (
     INDEX_NAMES,
+    Builtin,
     Call,
     Name,
     Node,
@@ -56,6 +57,13 @@ def hold_between_events(model: Definition) -> None:
                 model.updates[line.name] = [still]
 
 
+def _is_instant(model: Definition, name: str) -> bool:
+    match model.equations[name][0].value:
+        case Call("==", (Builtin("time"), _) | (_, Builtin("time"))):
+            return True
+    return False
+
+
 def check_triggers(graph: Graph) -> None:
     model = graph.model
     for event in model.events:
@@ -64,6 +72,9 @@ def check_triggers(graph: Graph) -> None:
         if draw := next((each.draw for each in reads if each.draw), None):
             message = f"The first argument of {event.kind}() may not draw at random."
             raise refuse("draw", message, draw, "Keep the draw in a state, and use when().")
+        if event.kind == "when" and model.continuous and _is_instant(model, event.trigger):
+            message = "In continuous time, this is true for no length of time, and never fires."
+            raise refuse("arguments", message, event.line.place, "Write at(times, ...).")
         moves = any("time" in each.builtins or each.delays for each in reads)
         if event.kind == "at" and (moves or not set(behind).isdisjoint(model.states)):
             message = "The times of at() come from numbers and parameters, not states or time."

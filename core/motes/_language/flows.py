@@ -62,7 +62,9 @@ def _cells(model: Definition, node: Node | None) -> Index | None:
     name, rank = node.name, model.rank(node.name)
     if name not in model.initials:
         hint = suggest(name, model.initials, f"Add initial({name}) <- ...")
-        raise refuse("unknown-name", f"A flow joins states, and '{name}' is not one.", node.place, hint)
+        raise refuse(
+            "unknown-name", f"A flow joins states, and '{name}' is not one.", node.place, hint
+        )
     if lines := model.changes.get(name):
         word = "deriv" if name in model.derivs else "update"
         message = f"'{name}' has both a flow, on line {node.place.line}, and {word}()."
@@ -174,7 +176,9 @@ def plus(node: Node, by: Node | None) -> Node:
     if isinstance(node, Call) and node.function in "+-" and isinstance(node.args[1], Number):
         last = _literal(node.args[1]) or 0
         if (step := _literal(by)) is not None:
-            return plus(node.args[0], _written(step + (last if node.function == "+" else -last), by))
+            return plus(
+                node.args[0], _written(step + (last if node.function == "+" else -last), by)
+            )
     a, b = _literal(node), _literal(by)
     if a is not None and b is not None:
         return _written(a + b, node)
@@ -226,7 +230,9 @@ def seen_from(flow: Flow, end: End) -> tuple[Slots, Slots]:
             reached.append(plus(slot, by))
         elif slot or by:
             ends = tuple(plus(x, by) for x in span_of(slot, flow.sizes[index]))
-            reached.append(replace(slot, args=ends) if isinstance(slot, Call) else Call(":", ends, flow.place))
+            reached.append(
+                replace(slot, args=ends) if isinstance(slot, Call) else Call(":", ends, flow.place)
+            )
         else:
             reached.append(None)
     return tuple(reached), tuple(own)

@@ -50,7 +50,10 @@ def read_model(
 
 def write_out_flows(text: str, model: Definition) -> str:
     """The model's text, with the equations that its flows became in the place of those."""
-    lines, fresh = parse_statements(text, ""), Definition(model.start, model.dialect, model.dynamics)
+    lines, fresh = (
+        parse_statements(text, ""),
+        Definition(model.start, model.dialect, model.dynamics),
+    )
     collect(fresh, translate(lines, model.dialect), lambda name, _: model.includes[name])
     own = [show_line(line) for line in lines if not is_call(line.left, "flow")]
     return "\n".join([*own, "", "# The flows", *show_flows(fresh), ""])

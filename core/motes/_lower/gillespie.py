@@ -135,7 +135,9 @@ class _Process:
     def pieces(self) -> Iterator[tuple[Expr, Expr]]:
         """The start and length of each stretch of the step between knots."""
         step, builder = self.step, self.builder
-        names = {x.name for call in self._calls("interpolate") if isinstance(x := call.args[0], Name)}
+        names = {
+            x.name for call in self._calls("interpolate") if isinstance(x := call.args[0], Name)
+        }
         if not names or self.model.counts_steps:
             yield step.time, step.dt
             return
@@ -203,7 +205,10 @@ class _Process:
                     key = end.state, self._region(end, indices)
                     steps[key] = steps[key] + step if key in steps else step
         for (name, region), step in steps.items():
-            step, cell = builder.bind(step, "step"), locate(scope, name, region).of(self.stored[name])
+            step, cell = (
+                builder.bind(step, "step"),
+                locate(scope, name, region).of(self.stored[name]),
+            )
             builder.store(cell, cell + step)
             if name in self.sums:
                 builder.store(self.sums[name], self.sums[name] + step)
@@ -242,6 +247,8 @@ def _not_whole(name: str, place: Place, values: tuple[float, ...]) -> Simulation
 
 
 def _too_many(place: Place, values: tuple[float, ...]) -> SimulationError:
-    message = f"This run is too large for Gillespie: it has {values[0]:.3g} events in a unit of time."
+    message = (
+        f"This run is too large for Gillespie: it has {values[0]:.3g} events in a unit of time."
+    )
     hint = 'Use dynamics="binomial" with a small dt, which is as good for large populations.'
     return SimulationError(message, hint=hint, place=place, code="limit")

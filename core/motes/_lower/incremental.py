@@ -117,7 +117,9 @@ def _reached(frame: Frame, name: str, changes: Changes) -> dict[Region, Expr]:
     for line in frame.lowering.model.equations[name]:
         # A line for one cell reaches no other, whatever it reads.
         fixed = [
-            Scope(frame).number(slot) if slot and not is_span(slot) and not _has_index(slot) else None
+            Scope(frame).number(slot)
+            if slot and not is_span(slot) and not _has_index(slot)
+            else None
             for slot in line.slots
         ]
         for read, slots in _reads(frame, line):

@@ -36,7 +36,9 @@ def rate(scope: Scope, call: Call) -> Expr:
     reads = _plain_reads(node)
     shown = [*scope.bound.values(), *map(replace(scope, guard=FALSE).value, reads)][:_MOST_SHOWN]
     labels = [*scope.bound, *map(show, reads)]
-    scope.demand(valid | excused, functools.partial(_bad_rate, flow, labels), value, *shown, early=True)
+    scope.demand(
+        valid | excused, functools.partial(_bad_rate, flow, labels), value, *shown, early=True
+    )
     if model.dynamics != "ode":
         return select(value > 0, select(valid, value, 0) if excused != FALSE else value, 0)
     if not (flow.source and excused != FALSE):
@@ -46,7 +48,9 @@ def rate(scope: Scope, call: Call) -> Expr:
 
 def _states_behind(scope: Scope, node: Node) -> list[str]:
     graph = scope.frame.lowering.graph
-    return [name for name in graph.behind(graph.reads([node]).names) if name in graph.model.initials]
+    return [
+        name for name in graph.behind(graph.reads([node]).names) if name in graph.model.initials
+    ]
 
 
 def _least(scope: Scope, name: str, call: Call) -> Expr:
@@ -61,7 +65,12 @@ def _least(scope: Scope, name: str, call: Call) -> Expr:
 def _plain_reads(node: Node) -> list[Node]:
     """The scalars and single cells that a rate reads."""
     found: dict[str, Node] = {}
-    arrays = {id(x) for c in walk(node) if isinstance(c, Call) and c.function in _OF_ARRAYS for x in walk(c)}
+    arrays = {
+        id(x)
+        for c in walk(node)
+        if isinstance(c, Call) and c.function in _OF_ARRAYS
+        for x in walk(c)
+    }
     for inner in walk(node):
         own_cell = isinstance(inner, Index) and all(isinstance(x, Builtin) for x in inner.slots)
         if (isinstance(inner, Name) or own_cell) and id(inner) not in arrays:
