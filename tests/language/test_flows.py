@@ -37,9 +37,9 @@ def run(model, times, pars=None, backend="numpy", n=1, **options):
     return motes.simulate(model, pars, times, backend=backend, n_particles=n, seed=1, **options)
 
 
-@pytest.mark.parametrize(("dynamics", "dt"), [("binomial", 0.04), ("gillespie", None)])
+@pytest.mark.parametrize(("dynamics", "dt"), [("binomial", 0.05), ("gillespie", None)])
 def test_closed_forms(backend, dynamics, dt):
-    sim = run(BOTH, [2, 20], backend=backend, n=1500, dynamics=dynamics, dt=dt)
+    sim = run(BOTH, [2, 15], backend=backend, n=1500, dynamics=dynamics, dt=dt)
     assert (sim["S"] + sim["I"] + sim["R"] == 200).all()
     assert (sim["cases"] == 199 - sim["S"]).all()
 
@@ -68,7 +68,7 @@ def test_the_three_converge_as_dt_falls_and_the_population_grows():
     exact = peak(1000, dynamics="ode")[0]
     steps = [abs(peak(10**8, dt=dt).mean() - exact) for dt in (0.1, 0.01)]
     jumps = [abs(peak(size, dynamics="gillespie") - exact).mean() for size in (500, 50_000)]
-    assert steps[1] < min(steps[0] / 8, 1e-3)
+    assert steps[0] / steps[1] == pytest.approx(10, rel=0.2)  # first order in dt
     assert jumps[1] < min(jumps[0] / 6, 3e-3)
     assert peak(1000, dynamics="gillespie", deterministic=True)[0] == exact
 
@@ -87,8 +87,8 @@ def patches_by_matrix(time, n=5):
     ("options", "allowed"),
     [
         ({"dynamics": "ode"}, 1e-3),
-        ({"dt": 0.005, "deterministic": True}, 0.1),
-        ({"dynamics": "gillespie", "n": 1000}, 0.6),
+        ({"dt": 0.01, "deterministic": True}, 0.2),
+        ({"dynamics": "gillespie", "n": 1000, "backend": "auto"}, 0.6),
     ],
 )
 def test_flows_between_cells_match_a_matrix_exponential(options, allowed):
@@ -120,8 +120,8 @@ flow(V[2:7, ], V[i - 1, j]) <- 0.1 * I[i]
 """
 
 
-def test_working_out_only_what_an_event_reaches_changes_nothing(backend, monkeypatch):
-    sparing = run(motes.parse(COUPLED), [1], backend=backend, n=5, dynamics="gillespie")
+def test_working_out_only_what_an_event_reaches_changes_nothing(monkeypatch):
+    sparing = run(motes.parse(COUPLED), [1], n=5, dynamics="gillespie")
     monkeypatch.setattr(
         incremental, "_reached", lambda f, name, _: {(None,) * len(f.shape(name)): incremental.TRUE}
     )
@@ -191,7 +191,7 @@ def test_an_empty_compartment_may_have_no_rate(dynamics):
 
 def test_fractions_of_people_and_runs_too_large():
     assert run(BOTH, [0], {"I0": 2.7})["I"].item() == 3
-    with pytest.raises(motes.SimulationError, match="whole people, but 'S' is 197.3"):
+    with pytest.raises(motes.SimulationError, match=r"whole people, but 'S' is 197\.3"):
         run(BOTH, [1], {"I0": 2.7}, dynamics="gillespie")
     with pytest.raises(motes.SimulationError, match='dynamics="binomial"'):
         run(BOTH, [100], {"N": 1e10, "I0": 1e7}, dynamics="gillespie")

@@ -219,7 +219,7 @@ def cell_at(end: End, place: Place) -> Node:
 
 
 def seen_from(flow: Flow, end: End) -> tuple[Slots, Slots]:
-    """The cells of `end` that the flow reaches, and the flow's own cells for the one at i, j, ..."""
+    """The cells of `end` that the flow reaches, and its own cells for the one at i, j, ..."""
     reached, own = list[Node | None](), list(flow.slots)
     for axis, (index, by) in enumerate(end.axes):
         if index is None:

@@ -88,7 +88,7 @@ def find_axis(scope: Scope, name: str, axis: int, slot: Node | None) -> Axis:
     values = [scope.number(node, "index") for node in _range_ends(slot) or (slot,)]
     (low, low_whole), (high, high_whole) = _whole(values[0]), _whole(values[-1])
     first, last = affine(low), affine(high)
-    label = scope.frame.lowering.model.label(name.removeprefix("_output_"))
+    label = scope.frame.lowering.model.label(name.removeprefix("_output_").removeprefix("_net_"))
     if first and last and low_whole == high_whole == TRUE:
         least, most = span(first, loops)[0], span(last, loops)[1]
         if any(loop.empty for loop in loops) or (low > high) == TRUE:
