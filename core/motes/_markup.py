@@ -90,8 +90,18 @@ def model_html(model: Any) -> str:
         bullets(f"{title}: {', '.join(names)}" for title, names in lists.items() if names),
         folded(f"{len(rows)} parameters", parameters) if len(rows) > _MOST_UNFOLDED else parameters,
         folded("Equations", tag("pre", text)) if text else "",
+        flows_html(model),
         class_=NO_MATHS,
     )
+
+
+def flows_html(model: Any) -> Markup:
+    """The diagram of any flows, and the equations that they became."""
+    if not getattr(model, "flows", ()):
+        return Markup()
+    equations = tag("pre", model.equations(model._dynamics))
+    title = f'The flows as equations, with dynamics="{model._dynamics}"'
+    return joined(tag("div", model.diagram()), folded(title, equations))
 
 
 def _parameter_row(parameter: Parameter) -> list[str]:

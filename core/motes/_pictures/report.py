@@ -21,7 +21,7 @@ from motes._data.calendar import show_time
 from motes._data.data import Data
 from motes._execution.convergence import MAX_RHAT, MIN_ESS
 from motes._labels import cells
-from motes._markup import Markup, bullets, facts, folded, summary_table, table, tag
+from motes._markup import Markup, bullets, facts, flows_html, folded, summary_table, table, tag
 from motes._pictures import canvas
 from motes._pictures.notebook import Summarised
 from motes._pictures.plot import Drawing
@@ -154,6 +154,7 @@ def _model(result: Reported) -> Iterator[Markup]:
     yield tag("h2", "Model")
     text = getattr(model, "text", None)
     yield tag("pre", text) if text else tag("p", "It is written by hand, and has no text to show.")
+    yield flows_html(model)
     for file, code in getattr(model, "includes", {}).items():
         yield folded(file, tag("pre", code))
     if prior := result.settings.get("prior"):
