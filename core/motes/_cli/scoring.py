@@ -14,6 +14,7 @@ from motes._cli.fitting import FitOptions, prepare_fit
 from motes._cli.options import (
     Backend,
     DataPath,
+    Filter,
     Given,
     ModelOptions,
     ModelPath,
@@ -107,6 +108,7 @@ def backtest(
     ] = False,
     known: Given = None,
     n_particles: Particles = None,
+    filter: Filter = None,
     quiet: Annotated[bool, option("--quiet", "-q", help="Show no progress.")] = False,
     backend: Backend = "auto",
     scoring: ScoreOptions,
@@ -125,7 +127,7 @@ def backtest(
     check_picture(calibration, "--calibration")
     likelihood, keywords = prepare_fit(
         path, data, [scoring.out, hub, plot, calibration], how, setup, reading, run,
-        n_particles=n_particles, backend=backend,
+        n_particles=n_particles, filter=filter, backend=backend,
     )  # fmt: skip
     result = motes.backtest(
         likelihood,

@@ -1,6 +1,6 @@
 """The runs behind a prediction: a filter for each draw, then one system of all the draws.
 
-Workers run `filter_draws`, `log_likelihood` and `simulate_draws`. Each is given the likelihood of
+Workers run `filter_draws`, `log_likelihoods` and `simulate_draws`. Each is given the likelihood of
 every group, and seeds of its own, so that where it runs makes no difference.
 """
 
@@ -19,6 +19,7 @@ from motes._likelihood.batched import sample_paths, stacked
 from motes._limits import require_memory
 from motes._model import Model
 from motes._problem.seeds import derived_seed
+from motes._run.randomness import Randomness
 from motes.errors import FitError, ModelError, ParameterError, SimulationError
 from motes.protocols import Floats
 
@@ -44,6 +45,25 @@ class FilterJob:
     seed: int
     count: int = 1
     keep: Sequence[str] | None = None
+
+
+class _Runner:
+    """Copies of a likelihood with new seeds. One copy serves many, since binding it is slow."""
+
+    def __init__(self, likelihood: Likelihood, n_threads: int | None) -> None:
+        self.likelihood, self._n_threads = likelihood, n_threads
+        self._copies: dict[int, Likelihood] = {}
+
+    def seeded(self, seed: int, factor: int = 1) -> Likelihood:
+        """With `factor` times as many particles."""
+        if (copy := self._copies.get(factor)) is None:
+            more = {"n_particles": self.likelihood.n_particles * factor} if factor > 1 else {}
+            copy = self.likelihood.replace(seed=seed, n_threads=self._n_threads, **more)
+            return self._copies.setdefault(factor, copy)
+        if not copy.exact:
+            fresh = Randomness(seed, copy._options.chain, copy.n_particles)
+            copy.set_rng_state([np.concatenate([fresh.particles.T, fresh.resampling.T])])
+        return copy
 
 
 def _allows_per_particle(likelihood: Likelihood) -> bool:
@@ -73,9 +93,10 @@ def filter_draws(
             with contextlib.suppress(ModelError, ParameterError, SimulationError):
                 runner = likelihood.replace(seed=seed, n_threads=n_threads)
                 found = sample_paths(runner, pars, counts, names, np.random.default_rng(seed))
+        alone = _Runner(likelihood, n_threads)
         by_group.append(
             [
-                _filter_alone(likelihood, group, job, n_threads) if one is None else one
+                _filter_alone(alone, group, job) if one is None else one
                 for job, one in zip(jobs, found, strict=True)
             ]
         )
@@ -85,26 +106,23 @@ def filter_draws(
     ]
 
 
-def _filter_alone(
-    likelihood: Likelihood, group: int, job: FilterJob, n_threads: int | None
-) -> Values | str:
+def _filter_alone(source: _Runner, group: int, job: FilterJob) -> Values | str:
     for attempt in range(_ATTEMPTS):
-        seed, size = subseed(job.seed, group, attempt), likelihood.n_particles * 4**attempt
-        runner = likelihood.replace(seed=seed, n_threads=n_threads, n_particles=size)
+        runner = source.seeded(seed := subseed(job.seed, group, attempt), 4**attempt)
         try:
-            result = runner.run(
-                job.pars[group], states=False, n_trajectories=job.count if job.keep else 0
-            )
+            result = runner._run(job.pars[group], n_trajectories=job.count if job.keep else 0)
         except SimulationError as error:
             failure = str(error)
             continue
         if result.failure:
             failure = str(result.failure)
         elif job.keep:
-            return _traced(likelihood.model, result.trajectories, job.keep)
+            return _traced(runner.model, result.trajectories, job.keep)
         else:
             weights = np.exp(result.final.log_weights - result.final.log_weights.max())
-            picks = np.random.default_rng(seed).choice(size, job.count, p=weights / weights.sum())
+            picks = np.random.default_rng(seed).choice(
+                len(weights), job.count, p=weights / weights.sum()
+            )
             return {name: state[picks] for name, state in result.final.state.items()}
     return failure
 
@@ -119,16 +137,22 @@ def _traced(model: Any, trajectories: Any, keep: Sequence[str]) -> Values:
     return {name: trajectories[label].values for name, label in names.items()}
 
 
-def log_likelihood(
-    likelihoods: Sequence[Likelihood], job: FilterJob, n_threads: int | None
-) -> float:
-    try:
-        return sum(
-            likelihood.replace(seed=subseed(job.seed, group), n_threads=n_threads)(pars)
-            for group, (likelihood, pars) in enumerate(zip(likelihoods, job.pars, strict=True))
-        )
-    except (ParameterError, SimulationError):
-        return -math.inf
+def log_likelihoods(
+    likelihoods: Sequence[Likelihood], jobs: Sequence[FilterJob], n_threads: int | None
+) -> Floats:
+    totals = np.zeros(len(jobs))
+    for group, likelihood in enumerate(likelihoods):
+        runner = likelihood.replace(seed=jobs[0].seed, n_threads=n_threads)
+        shape = (1, runner.n_particles + 1, 4)
+        for place, job in enumerate(jobs):
+            # Any words will do for a state, and these cost far less than streams that jump apart.
+            rng = np.random.default_rng(subseed(job.seed, group))
+            runner.set_rng_state(rng.integers(2**64, size=shape, dtype=np.uint64))
+            try:
+                totals[place] += runner(job.pars[group])
+            except (ParameterError, SimulationError):
+                totals[place] = -math.inf
+    return totals
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -59,20 +59,16 @@ class Predictor:
     def log_likelihoods(self, positions: Floats) -> Floats:
         """The log-likelihood at each position on the unbounded scale."""
         self._n_evaluations += 1
-        jobs = [
-            FilterJob(
-                self._pars(self._space.values(x)),
-                subseed(self._seed, _LIKELIHOODS, self._n_evaluations, n),
-            )
-            for n, x in enumerate(positions)
-        ]
-        return np.array(self._workers.map(paths.log_likelihood, jobs), dtype=float)
+        return self.log_likelihoods_of(map(self._space.values, positions), self._n_evaluations)
 
-    def log_likelihoods_of(self, draws: Sequence[Draw]) -> Floats:
-        """The same seed gives each draw the same random numbers, whatever the data."""
-        seeds = (subseed(self._seed, _LIKELIHOODS, 0, n) for n in range(len(draws)))
-        jobs = map(FilterJob, map(self._pars, draws), seeds)
-        return np.array(self._workers.map(paths.log_likelihood, jobs), dtype=float)
+    def log_likelihoods_of(self, draws: Iterable[Draw], repeat: int = 0) -> Floats:
+        """The same seed and `repeat` give each draw the same random numbers, whatever the data."""
+        jobs = [
+            FilterJob(self._pars(draw), subseed(self._seed, _LIKELIHOODS, repeat, n))
+            for n, draw in enumerate(draws)
+        ]
+        pieces = self._workers.map(paths.log_likelihoods, _pieces(jobs, _MOST_AT_ONCE))
+        return np.concatenate([[], *pieces])
 
     def trajectories(self, draws: Sequence[Draw], variables: Any) -> xr.Dataset:
         self._timeline.require_data()
@@ -220,7 +216,7 @@ class Predictor:
         # The size of a piece of work must not depend on the workers, or the bits would.
         width = sum(sizes.values()) + sum(map(np.size, jobs[0].pars[0].values()))
         step = min(max(1, _CELLS_AT_ONCE // (width * self._likelihood.n_particles)), _MOST_AT_ONCE)
-        pieces = [jobs[first : first + step] for first in range(0, len(jobs), step)]
+        pieces = _pieces(jobs, step)
         results = [one for piece in self._workers.map(paths.filter_draws, pieces) for one in piece]
         kept, good, failures = [], [], []
         for batch, result in zip(batches, results, strict=True):
@@ -256,6 +252,10 @@ def with_enough_particles(likelihood: Likelihood) -> Likelihood:
     """A filter's path is biased by about 1 / n_particles, even if the parameters are not."""
     fewest = 1 if likelihood.exact else _FEWEST_PARTICLES
     return likelihood.replace(n_particles=max(likelihood.n_particles, fewest))
+
+
+def _pieces(jobs: Sequence[FilterJob], size: int) -> list[Sequence[FilterJob]]:
+    return [jobs[first : first + size] for first in range(0, len(jobs), size)]
 
 
 def _repeats(draws: Sequence[Draw], most: int = 5) -> list[list[Draw]]:

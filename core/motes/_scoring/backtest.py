@@ -200,6 +200,7 @@ def _facts(plan: Plan) -> dict[str, Any]:
         "the model": [getattr(model, "text", None), describe(getattr(model, "includes", model))],
         "the options of the run": {name: str(value) for name, value in run.items()},
         "n_particles": None if likelihood.chose_particles else likelihood.n_particles,
+        "filter": None if likelihood.chose_filter else likelihood.filter,
         "horizons": plan.horizons,
         "seed": plan.seed,
         "carry_forward": plan.carry_forward,
