@@ -14,6 +14,8 @@ import motes
 from motes._cli.options import ModelOptions, ModelPath, ReadOptions, RunOptions, option
 from motes._cli.output import printable, say
 
+_BUILT_WITH = ("dt", "deterministic", "dynamics")
+
 
 def check(
     path: ModelPath,
@@ -23,7 +25,12 @@ def check(
     *,
     strict: Annotated[bool, option("--strict", help="Fail if there is any note.")] = False,
     show: Annotated[
-        str | None, option(metavar="WHAT", help="Print the 'ir', or a backend's code, instead.")
+        str | None,
+        option(
+            metavar="WHAT",
+            help="Print instead the 'equations' that flows became, their 'diagram' as SVG, "
+            "the 'ir', or a backend's code.",
+        ),
     ] = None,
     setup: ModelOptions,
     reading: ReadOptions,
@@ -35,9 +42,13 @@ def check(
     """
     model, parameters = setup.load(path)
     keywords = run.keywords()
-    build = {name: keywords[name] for name in ("dt", "deterministic") if name in keywords}
+    build = {name: keywords[name] for name in _BUILT_WITH if name in keywords}
     each = [parameters.shared | own for own in parameters.by_group.values()] or [parameters.shared]
     each = [run.plain(model, pars) for pars in each]
+    if show in ("equations", "diagram"):
+        dynamics = keywords.get("dynamics", "binomial")
+        print(printable(model.diagram() if show == "diagram" else model.equations(dynamics)))
+        return
     if show:
         shown = model.ir(each[0], **build) if show == "ir" else model.code(show, each[0], **build)
         print(printable(str(shown)))

@@ -70,6 +70,7 @@ def validate(
     if options.get("backend", "auto") != "auto":
         raise ParameterError("validate runs every backend.", hint="To choose, pass backends=[...].")
     settled = read_options(options, ("n_particles", "backends", "data", "tolerance"))
+    model = model._under(settled)
     if tolerance is None:
         tolerance = max(settled.rtol, 1e-9) if model.continuous else 1e-9
     if not isinstance(tolerance, numbers.Real) or not 0 <= tolerance < 1:
