@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 
 import motes
-from motes._cli import fitting, inspecting, running
+from motes._cli import fitting, inspecting, running, scoring
 from motes._cli.advice import as_flags
 from motes._cli.output import say
 
@@ -25,6 +25,8 @@ _COMMANDS: Sequence[Callable[..., None]] = (
     fitting.fit,
     fitting.forecast,
     fitting.report,
+    scoring.score,
+    scoring.backtest,
     running.validate,
     inspecting.plugins,
     inspecting.cache,
