@@ -105,13 +105,18 @@ def _route(
         top = y - edge - 40 - 2 * step
         return (x - 6, y - edge), (x + 8, top), (x + 22, y - edge), (x + 30, y - edge - 25 - step)
     far_x, far_y = centres[arrow.target]
+    if far_x == x:
+        way = 1 if far_y > y else -1
+        x -= way * (6 + step)
+        start, end = (x, y + way * edge), (x, far_y - way * edge)
+        return start, start, end, (x, start[1] + way * (_ROW / 3 - edge / 2) + 4)
     if 0 < far_x - x < 1.5 * column:
         start, end = (x + width / 2, y), (far_x - width / 2, far_y)
         bend = 2.5 * step
     else:
-        # Over the boxes between, or under them on the way back.
-        way = -1 if far_x > x else 1
-        start, end = (x - 14 * way, y + way * edge), (far_x + 14 * way, far_y + way * edge)
+        # Under the boxes between, or over them on the way back.
+        way = 1 if far_x > x else -1
+        start, end = (x + 14 * way, y + way * edge), (far_x - 14 * way, far_y + way * edge)
         bend = way * (min(45 + abs(far_x - x) / 8, 120) + 2 * step)
     middle = (start[0] + end[0]) / 2, (start[1] + end[1]) / 2
     return start, (middle[0], middle[1] + bend), end, (middle[0], middle[1] + bend / 2 - 6)

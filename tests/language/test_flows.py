@@ -69,7 +69,7 @@ def test_the_three_converge_as_dt_falls_and_the_population_grows():
     steps = [abs(peak(10**8, dt=dt).mean() - exact) for dt in (0.1, 0.01)]
     jumps = [abs(peak(size, dynamics="gillespie") - exact).mean() for size in (500, 50_000)]
     assert steps[0] / steps[1] == pytest.approx(10, rel=0.2)  # first order in dt
-    assert jumps[1] < min(jumps[0] / 6, 3e-3)
+    assert jumps[0] / jumps[1] == pytest.approx(10, rel=0.4)  # as the root of the population
     assert peak(1000, dynamics="gillespie", deterministic=True)[0] == exact
 
 
