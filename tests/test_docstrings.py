@@ -7,7 +7,6 @@ import importlib
 import inspect
 import re
 import runpy
-import typing
 import warnings
 from pathlib import Path
 
@@ -95,8 +94,7 @@ def lacks(name):
     text = inspect.getdoc(thing) or ""
     if not text:
         return ["a docstring"]
-    owner = getattr(motes, name.split(".")[1])
-    if not inspect.isroutine(thing) or typing.Protocol in getattr(owner, "__bases__", ()):
+    if not inspect.isroutine(thing):
         return []
     lacking = [a for a in arguments(thing) if not re.search(rf"(?m)^ +\**{a}: ", text)]
     if inspect.signature(thing).return_annotation != "None" and "Returns:" not in text:

@@ -158,7 +158,7 @@ def _take_steps(
             totals = np.add(totals, found, dtype=float) if taken else found
         fact.append((family.n_failed - failed) / count)
         facts.append(fact + (totals if count == 1 else list(totals / count)))
-    position = Position(last.index, chain.iteration, state, family.streams(), names)
+    position = Position(last.index, chain.iteration, state, family.random_state(), names)
     return position, np.hstack([positions, np.array(facts, dtype=float)])
 
 

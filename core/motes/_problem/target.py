@@ -52,7 +52,7 @@ class Family:
             self.likelihoods[name] = likelihood
         return likelihood
 
-    def streams(self) -> Streams:
+    def random_state(self) -> Streams:
         states = {name: one.get_rng_state() for name, one in self.likelihoods.items()}
         return Streams(dict(self.rng.bit_generator.state), self.saved | states)
 

@@ -98,7 +98,8 @@ class Method(_Plugin):
         """The state after one more round, which may be `state` changed in place."""
 
     @abstractmethod
-    def done(self, state: Any) -> bool: ...
+    def done(self, state: Any) -> bool:
+        """Whether no more rounds are needed."""
 
     @abstractmethod
     def result(self, problem: Problem, state: Any) -> Draws | Maximum | Curve:

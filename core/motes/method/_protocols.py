@@ -43,7 +43,8 @@ class Space(Protocol):
     """
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of cells of `x`."""
 
     @property
     def shapes(self) -> Mapping[str, tuple[int, ...]]:
@@ -62,7 +63,8 @@ class Space(Protocol):
         """For each cell of `x`, the lower bound of `natural(x)`."""
 
     @property
-    def high(self) -> Floats: ...
+    def high(self) -> Floats:
+        """For each cell of `x`, the upper bound of `natural(x)`."""
 
     @property
     def direct(self) -> bool:
@@ -77,7 +79,8 @@ class Space(Protocol):
         """`x` split into the shared cells, each group's own, and those only the prior reads."""
 
     @property
-    def has_prior(self) -> bool: ...
+    def has_prior(self) -> bool:
+        """Whether every fitted parameter has a prior."""
 
     @property
     def can_draw(self) -> bool:
@@ -121,13 +124,16 @@ class Target(Protocol):
     """A posterior density on the unbounded scale, with random streams that are all its own."""
 
     @property
-    def space(self) -> Space: ...
+    def space(self) -> Space:
+        """The fitted parameters."""
 
     @property
-    def likelihood(self) -> Likelihood: ...
+    def likelihood(self) -> Likelihood:
+        """The fit's likelihood, seeded for this target."""
 
     @property
-    def rng(self) -> np.random.Generator: ...
+    def rng(self) -> np.random.Generator:
+        """The source of all of the method's own random numbers."""
 
     @property
     def start_given(self) -> bool:
@@ -165,17 +171,20 @@ class Chain(Target, Protocol):
     """The target of one chain, and how far the chain has come."""
 
     @property
-    def index(self) -> int: ...
+    def index(self) -> int:
+        """Which chain this is, from 0."""
 
     @property
-    def n_warmup(self) -> int: ...
+    def n_warmup(self) -> int:
+        """The number of steps of warm-up."""
 
     @property
     def iteration(self) -> int:
         """The steps already taken, warm-up included."""
 
     @property
-    def warming_up(self) -> bool: ...
+    def warming_up(self) -> bool:
+        """Whether the sampler may still tune itself."""
 
     @property
     def explored(self) -> Any:
@@ -186,7 +195,8 @@ class Problem(Target, Protocol):
     """The target of a whole run. Its random streams start afresh in each round."""
 
     @property
-    def seed(self) -> int: ...
+    def seed(self) -> int:
+        """The fit's seed."""
 
     def map(
         self, function: Callable[[Target, Item], Result], items: Iterable[Item]

@@ -25,6 +25,7 @@ class Point(Record):
 
     @property
     def log_density(self) -> float:
+        """The log posterior density, up to a constant."""
         return self.log_prior + self.log_likelihood
 
 
