@@ -87,11 +87,12 @@ class _Swarm(Particles):
 
     def propose(self, row: int) -> None:
         self._perturb(self._step_sd)
-        self._system.set_pars(self._group.pars(self.x))
+        self._pars = self._group.pars(self.x)
+        self._system.set_pars(self._pars)
         self._system.run_to(self._series[row][0])
 
     def weigh(self, row: int) -> Floats:
-        return self._system.log_density(self._series[row][1])
+        return self._group.log_density(self._system, self._pars, self._series[row][1])
 
     def uniform(self) -> float:
         return self._rng.random()
@@ -128,7 +129,10 @@ def _only_the_start_differs(group: Group, x: Floats, shifted: Floats) -> bool:
     for time, observation in group.series():
         first.run_to(time)
         second.run_to(time)
-        densities = first.log_density(observation), second.log_density(observation)
+        densities = (
+            group.log_density(first, group.pars(x), observation),
+            group.log_density(second, group.pars(shifted), observation),
+        )
         if not np.array_equal(*densities, equal_nan=True):
             return False
     return True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from motes.errors import FitError
 from motes.method import Space, Target
-from motes.protocols import Floats, System
+from motes.protocols import Floats, PerParticle, System
 from motes_inference._widths import Mask
 
 if TYPE_CHECKING:
@@ -38,6 +39,28 @@ class Group:
 
     def system(self, x: Floats, n_particles: int, seed: int) -> System:
         return self.likelihood.replace(seed=seed).system(self.pars(x), n_particles=n_particles)
+
+    def log_density(self, system: Any, pars: Mapping[str, Any], observation: Any) -> Floats:
+        """Of each particle of a system that has `pars`, by the likelihood's `compare` if any."""
+        if (compare := self.likelihood.compare) is None:
+            return np.asarray(system.log_density(observation))
+        if all(np.isnan(value).all() for value in observation.values()):
+            return np.zeros(system.n_particles)
+        state = {name: value[:, 0] for name, value in system.record([system.time]).items()}
+        defaults = {name: known.default for name, known in self.likelihood.model.parameters.items()}
+        given = {
+            n: np.asarray(v.values if isinstance(v, PerParticle) else v)[()]
+            for n, v in pars.items()
+        }
+        try:
+            return np.broadcast_to(
+                compare(state, observation, defaults | given), system.n_particles
+            )
+        except TypeError as fault:
+            raise FitError(
+                f"compare failed when each particle had its own parameters: {fault}.",
+                hint="A fitted parameter has an axis of particles here. Use NumPy's functions.",
+            ) from fault
 
 
 def groups_of(target: Target) -> list[Group]:

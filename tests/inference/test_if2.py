@@ -125,6 +125,16 @@ def test_it_finds_a_peak_that_lies_beside_the_edge_of_failure():
     assert best.estimate["drift"] == pytest.approx(want, abs=0.1)
 
 
+def test_it_maximises_the_likelihoods_compare_and_not_the_models_own_lines():
+    def compare(state, observation, pars):
+        return -((observation["y"] - 5 - state["x"] - pars["x0"]) ** 2 + np.log(2 * np.pi)) / 2
+
+    lik = drifting.likelihood(Y[:15] + 5, n_particles=100, compare=compare)
+    best = if2(lik, start={"drift": -1.0}, n_iterations=20)
+    top = drifting.exact_maximum(Y[:15], ["drift"])[1]
+    assert drifting.exact(Y[:15], drift=float(best.starts["drift"][0])) > top - 0.3
+
+
 class Handwritten(motes.NumpyModel):
     defaults, states, streams = drifting.DEFAULTS, ("x",), ("y",)
 
