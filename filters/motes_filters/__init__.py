@@ -13,5 +13,7 @@ if TYPE_CHECKING:
 @motes.hookimpl
 def motes_filters() -> list[type[Filter]]:
     from motes_filters.bootstrap import Bootstrap
+    from motes_filters.gaussian import Gaussian
+    from motes_filters.guided import Guided
 
-    return [Bootstrap]
+    return [Bootstrap, Guided, Gaussian]

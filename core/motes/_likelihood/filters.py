@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from motes._plugins import registry, subclass_of
-from motes.errors import BackendError, ParameterError, suggest
+from motes.errors import BackendError, FitError, ParameterError, suggest
 from motes.filter import Filter
 
 _FilterClass = subclass_of(Filter)
@@ -23,6 +23,11 @@ def filters() -> dict[str, type[Filter]]:
         'unbiased'
     """
     return dict(registry().provided("motes_filters", (_FilterClass,)))
+
+
+def cannot_serve(name: str, reason: str) -> FitError:
+    hint = 'filter="auto" takes the best one that can.'
+    return FitError(f"The {name} filter cannot serve: {reason}.", hint=hint)
 
 
 def find_filter(name: Any) -> type[Filter]:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
+import functools
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -15,7 +17,8 @@ from motes._data.calendar import Calendar
 from motes._data.data import Data
 from motes._data.read import read_data, read_for_model
 from motes._docstrings import with_run_options
-from motes._likelihood.filters import find_filter
+from motes._likelihood.choosing import Choice, choose
+from motes._likelihood.filters import cannot_serve, find_filter
 from motes._likelihood.gradient import value_and_gradient
 from motes._likelihood.observed import Observed, in_model_time, with_start
 from motes._likelihood.outcomes import (
@@ -27,7 +30,7 @@ from motes._likelihood.outcomes import (
     too_noisy,
 )
 from motes._likelihood.perturbation import perturbed_pass
-from motes._likelihood.series import Compare, SeriesLikelihood
+from motes._likelihood.series import Compare, SeriesLikelihood, Tuning
 from motes._model import AnyModel, Model, require_model
 from motes._run.groups import ParticleSystem, naming_group
 from motes._run.options import RunOptions, whole_number
@@ -49,6 +52,11 @@ class _Filtering:
     n_particles: int | None = None
     resample_below: float = 1.0
     compare: Compare | None = None
+    near: Any = None
+    choice: Choice | None = None  # what "auto" came to
+
+
+_SAME_MODEL = {"seed", "chain", "n_threads", "backend"}
 
 
 @with_run_options
@@ -111,12 +119,14 @@ class Likelihood:
         filtering: _Filtering,
         options: Mapping[str, Any],
         observed: Sequence[Observed] | None = None,
+        tunings: Sequence[Tuning] | None = None,
     ) -> None:
-        self.model, self.groups = require_model(model), data.groups
+        self.groups, model = data.groups, require_model(model)
         self.compare, self.resample_below = filtering.compare, filtering.resample_below
         self._options = settled = settle_options(
-            model, with_start(model, options, data), *vars(filtering)
+            model, with_start(model, options, data), *list(vars(filtering))[:-1]
         )
+        self.model = model._under(settled)
         # Each machine that is sent this likelihood settles "auto" for itself.
         self._given = vars(settled) | {"backend": options.get("backend") or "auto"}
         self.data = aligned(data, settled.coords, model.streams)
@@ -124,19 +134,28 @@ class Likelihood:
             raise ParameterError(f"resample_below is a share from 0 to 1, not {share!r}.")
         if self.compare is not None and not callable(self.compare):
             raise ParameterError("compare must be a function of state, observation and pars.")
+        self._filtering = filtering
+        has_compare = self.compare is not None
         self._use(
-            filtering,
-            observed or in_model_time(model, self.data, settled, has_compare=bool(self.compare)),
+            observed or in_model_time(model, self.data, settled, has_compare=has_compare), tunings
         )
+        if self._undecided and filtering.near is not None:
+            self._decide(filtering.near)
 
-    def _use(self, filtering: _Filtering, observed: Sequence[Observed]) -> None:
-        options, kind = self._options, find_filter(filtering.filter or "bootstrap")
-        self._filtering, self.filter = filtering, kind.name
+    def _use(self, observed: Sequence[Observed], tunings: Sequence[Tuning] | None = None) -> None:
+        options, filtering = self._options, self._filtering
+        chosen = filtering.choice or filtering
+        kind = find_filter("bootstrap" if chosen.filter in (None, "auto") else chosen.filter)
+        self.filter = "auto" if chosen.filter == "auto" else kind.name
         self._deterministic = options.deterministic or not self.model.stochastic
         self.exact = self._deterministic or not kind.noisy
         self.chose_particles = filtering.n_particles is None
         self.chose_filter = self.chose_particles and filtering.filter is None
-        asked = kind.default_particles if filtering.n_particles is None else filtering.n_particles
+        self._undecided = self.filter == "auto" and not self._deterministic
+        asked = kind.default_particles if chosen.n_particles is None else chosen.n_particles
+        if tunings is None or filtering.near is None:
+            near = [None] * len(observed) if filtering.near is None else self._split(filtering.near)
+            tunings = [Tuning(own) for own in near]
         n = min(whole_number("n_particles", asked, 1), 1 if self._deterministic else 2**53)
         self.n_particles, kind = n, Filter if self._deterministic else kind
         self._series = [
@@ -148,12 +167,43 @@ class Likelihood:
                 self.resample_below,
                 self.compare,
                 kind,
+                tunings[group],
             )
             for group, series in enumerate(observed)
         ]
         if reason := self._series[0].filter.why_not():
-            hint = 'filter="auto" takes the best one that can.'
-            raise ParameterError(f"The {self.filter} filter cannot serve: {reason}.", hint=hint)
+            raise cannot_serve(self.filter, reason)
+
+    def _decide(self, pars: Any) -> None:
+        """Settle "auto". The runs that measure have streams of their own."""
+        pars = copy.deepcopy(pars)
+        seed = (self._options.seed + 1) % 2**64
+        guided = self.replace(filter="bootstrap", n_particles=1, near=pars, seed=seed)
+        for series, own in zip(guided._series, self._split(pars), strict=True):
+            series.take(own)
+
+        def variant(name: str, n: int) -> Callable[[], float]:
+            return functools.partial(guided.replace(filter=name, n_particles=n), pars)
+
+        choice = choose(guided._series, variant, self._filtering.n_particles)
+        self._filtering = dataclasses.replace(self._filtering, near=pars, choice=choice)
+        self._use(*zip(*((one.observed, one.tuning) for one in guided._series), strict=True))
+
+    def _stored_filter(self) -> dict[str, Any]:
+        """What `replace` needs to give a saved fit's likelihood this filter again."""
+        chosen = self._filtering.choice or self._filtering
+        if self.filter in ("auto", "bootstrap"):
+            return {}
+        return {
+            "filter": self.filter,
+            "n_particles": chosen.n_particles,
+            "near": self._filtering.near,
+        }
+
+    @property
+    def note(self) -> str | None:
+        """What `filter="auto"` picked and why, once it has been called."""
+        return self._filtering.choice and str(self._filtering.choice)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -203,12 +253,17 @@ class Likelihood:
         streams = observed.series.values if self.compare else observed.streams(self.model, None)
         return [{n: v[row] for n, v in streams.items()} for row in range(len(observed.times))]
 
-    def _each(self, pars: Any) -> Iterable[tuple[str | None, SeriesLikelihood, Pars]]:
+    def _split(self, pars: Any) -> list[Pars]:
         each, named = split_groups(pars)
         if self.groups is None and named is not None:
             message = "The parameters are in groups, but the data are not."
             raise ParameterError(message, hint="Pass one dict, or read the data with group=.")
-        each = for_each_group(pars, self.groups) if self.groups else each
+        return for_each_group(pars, self.groups) if self.groups else each
+
+    def _each(self, pars: Any) -> Iterable[tuple[str | None, SeriesLikelihood, Pars]]:
+        each = self._split(pars)
+        if self._undecided:
+            self._decide({} if pars is None else pars)
         return zip(self.groups or [None], self._series, each, strict=True)
 
     def __call__(self, pars: Any = None) -> Any:
@@ -217,6 +272,8 @@ class Likelihood:
         Without them, a list or dict of parameter dicts gives an array: each set's log-likelihood.
         """
         if self.groups is None:
+            if self._undecided:
+                self._decide(split_groups(pars)[0][0])
             if type(pars) is dict and dict not in map(type, pars.values()):
                 return self._series[0].value(pars)
             each, named = split_groups(pars)
@@ -236,6 +293,7 @@ class Likelihood:
         n_trajectories: int = 0,
         save_at: Sequence[Any] = (),
         start: Snapshot | Mapping[str, Snapshot] | None = None,
+        warn: bool = True,
     ) -> FilterResult:
         """Run the filter once, and give all that it found. It warns if the particles collapse.
 
@@ -245,6 +303,7 @@ class Likelihood:
             n_trajectories: How many paths of the states to sample, given the data.
             save_at: Times at which to keep a snapshot of the particles.
             start: The `final` or a `saved` snapshot of an earlier run. Only later data then count.
+            warn: Whether to warn of a collapse. The result tells of it either way.
 
         Returns:
             A `FilterResult`: the terms, the ESS, the states, and why it failed if it did.
@@ -254,7 +313,7 @@ class Likelihood:
             Frozen({'time': 10})
         """
         result = self._run(pars, states, n_trajectories, save_at, start)
-        if result.collapse:
+        if warn and result.collapse:
             warnings.warn(result.collapse, MotesWarning, stacklevel=2)
         return result
 
@@ -275,12 +334,13 @@ class Likelihood:
                 results[str(group)] = series.run(own, states, count, list(save_at), begin)
         return merge_groups(results) if self.groups else results["None"]
 
-    def replicate(self, pars: Any, n: int = 10) -> Replicates:
+    def replicate(self, pars: Any, n: int = 10, *, warn: bool = True) -> Replicates:
         """Average several runs. It warns if they differ too much for their mean to be trusted.
 
         Args:
             pars: A dict. With groups in the data, one dict for all, or one for each.
             n: The number of runs.
+            warn: Whether to give that warning.
 
         Returns:
             Their `values`, the log of their mean likelihood, and its `standard_error`.
@@ -296,7 +356,7 @@ class Likelihood:
         # Groups are independent, so averaging each on its own gives less noise.
         each = [summarise_replicates(column) for column in values.T]
         error = math.hypot(*(group.standard_error for group in each))
-        if any(map(too_noisy, values.T)):
+        if warn and any(map(too_noisy, values.T)):
             advice = self.replace()._run(pars).collapse or 'Try filter="auto", or more particles.'
             message = f"The runs differ so much that their mean may be {error:.3g} too low."
             warnings.warn(f"{message} {advice}", MotesWarning, stacklevel=2)
@@ -317,12 +377,13 @@ class Likelihood:
         Example:
             >>> value, slopes = likelihood.replace(deterministic=True).value_and_gradient(pars)
         """
+        each_group = self._each(pars)
         if not self.differentiable:
             hint = 'Make the likelihood with deterministic=True, or filter="gaussian".'
             raise FitError("A particle filter has no gradient.", hint=hint)
         names = None if wrt is None else (wrt,) if isinstance(wrt, str) else tuple(wrt)
         total, slopes = 0.0, {}
-        for group, series, own in self._each(pars):
+        for group, series, own in each_group:
             with naming_group(group):
                 find = value_and_gradient if self._deterministic else SeriesLikelihood.gradient
                 value, slopes[group] = find(series, own, names)
@@ -413,7 +474,9 @@ class Likelihood:
         """Copy this likelihood with some changes, and with its random streams at their start.
 
         Args:
-            changes: Any arguments of `motes.likelihood` but the model.
+            changes: Any arguments of `motes.likelihood` but the model; and `near`, parameters like
+                those to come. A guide's search begins from its mode there, and "auto" measures
+                there. Without `near`, the first call serves.
 
         Returns:
             The new `Likelihood`.
@@ -426,12 +489,16 @@ class Likelihood:
             ("data", "t0", "dt", "fit_steps", "compare", "coords", "windows")
         )
         own = {name: changes.pop(name) for name in vars(self._filtering) if name in changes}
+        tuned = "near" not in own and changes.keys() <= _SAME_MODEL
+        if own or not tuned:
+            own["choice"] = None
         return Likelihood(
             self.model,
             read_data(changes.pop("data", self.data)),
             dataclasses.replace(self._filtering, **own),
             self._given | changes,
             [series.observed for series in self._series] if same else None,
+            [series.tuning for series in self._series] if tuned else None,
         )
 
     def split(self) -> list[Likelihood]:
@@ -447,9 +514,9 @@ class Likelihood:
         parts = []
         for group, series in zip(self.groups or [None], self._series, strict=True):
             data = self.data if group is None else self.data.select(group)
-            parts.append(
-                Likelihood(self.model, data, self._filtering, self._given, [series.observed])
-            )
+            filtering = dataclasses.replace(self._filtering, near=series.tuning.near)
+            own = [series.observed], [series.tuning]
+            parts.append(Likelihood(self.model, data, filtering, self._given, *own))
             parts[-1]._series[0].randomness = dataclasses.replace(series.randomness)
         return parts
 
@@ -495,7 +562,9 @@ class Likelihood:
             series.randomness, series.observed.checked = randomness, state["checked"]
 
     def __repr__(self) -> str:
+        note = f". {self.note}" if self.note else ""
         named = "" if self.filter == "bootstrap" else f"{self.filter} "
         kind = f"a {named}filter" + f" of {self.n_particles:,} particles" * (not self.exact)
         kind = "exact" if self._deterministic else kind + ", approximate" * self.approximate
-        return f"<motes.Likelihood of {self.model.name}: {kind}, on {self.backend}>"
+        kind = "a filter that its first call will choose" if self._undecided else kind
+        return f"<motes.Likelihood of {self.model.name}: {kind}, on {self.backend}{note}>"

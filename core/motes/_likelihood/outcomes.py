@@ -86,7 +86,7 @@ class FilterResult:
         if self.failure:
             return f"<motes.FilterResult: {text}. {self.failure}>"
         text += f"; least ESS {self.ess.min(initial=math.inf):.3g}"
-        return f"<motes.FilterResult: {'. '.join([text, *self.notes])}>"
+        return f"<motes.FilterResult: {'. '.join([text, *self.notes]).rstrip('.')}>"
 
 
 @dataclass(frozen=True, eq=False)

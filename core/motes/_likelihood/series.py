@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from motes._likelihood.diagnosis import explain
-from motes._likelihood.native import NativeRun, Rewriter, can_run_natively
+from motes._likelihood.filters import cannot_serve
+from motes._likelihood.native import NativeRun, Rewriter, can_run_natively, data_table
 from motes._likelihood.observed import Observed
 from motes._likelihood.outcomes import FilterResult, Impossible, Snapshot, collapse
 from motes._likelihood.parameters import smooth_parameters
 from motes._likelihood.tracking import Tracker, snapshot
-from motes._model import AnyModel
+from motes._model import AnyModel, Model
 from motes._run.compiled import CompiledEnsemble
 from motes._run.ensemble import Ensemble
 from motes._run.labelling import as_dataset
@@ -22,14 +25,33 @@ from motes._run.options import Options
 from motes._run.parameters import Pars
 from motes._run.randomness import Randomness
 from motes.backend.streams import splitmix64, to_uniform, word_block
-from motes.errors import DataError, MotesError, ParameterError
-from motes.filter import Filter, Trace, run_filter
+from motes.errors import DataError, MotesError, ParameterError, SimulationError
+from motes.filter import Filter, Trace, Twin, run_filter
+from motes.filter._twin import why_no_twin
 from motes.protocols import Floats, PerParticle
 
 Compare = Callable[[Mapping[str, Floats], Mapping[str, Any], Mapping[str, Any]], Any]
 """From states by (particle, *axes), one time's data and the parameters, a log density for each."""
 
-_STEPS = ("begin", "propose", "weigh", "look_ahead", "uniform", "resample", "reorder", "finish")
+_STEPS = (
+    "at_once",
+    "begin",
+    "propose",
+    "weigh",
+    "look_ahead",
+    "uniform",
+    "resample",
+    "reorder",
+    "finish",
+)
+
+
+@dataclass
+class Tuning:
+    """The parameters near which a filter is to be used, and what it learnt there."""
+
+    near: Pars | None = None
+    memory: dict[str, Any] = field(default_factory=dict)
 
 
 class SeriesLikelihood:
@@ -43,13 +65,17 @@ class SeriesLikelihood:
         observed: Observed,
         options: Options,
         randomness: Randomness,
-        threshold: float = 1.0,
+        resample_below: float = 1.0,
         compare: Compare | None = None,
         kind: type[Filter] = Filter,
+        tuning: Tuning | None = None,
     ) -> None:
         self.model, self.observed, self.options = model, observed, options
         self.times = self.rows = observed.times
-        self.randomness, self.threshold, self.compare = randomness, threshold, compare
+        self.randomness, self.compare, self.tuning = randomness, compare, tuning or Tuning()
+        self.resample_below = self.threshold = resample_below
+        self.memory, self._untuned = self.tuning.memory, self.tuning.near is not None
+        self.restarted = self.keeps_states = self._tracks = False
         self.ensemble: Ensemble | None = None
         self.native: NativeRun | None = None
         self.helpers: dict[Any, Any] = {}  # gradients and perturbed filters, each bound once
@@ -57,11 +83,18 @@ class SeriesLikelihood:
         self._is_bootstrap = all(getattr(kind, step) is getattr(Filter, step) for step in _STEPS)
         self._rewrite: Rewriter | None = None
         self._bound_state: Floats | None = None  # new sizes mean new arrays, and so new jobs
-        self._recording = False
         self._recorded: dict[str, Floats] | None = None
 
     def take(self, pars: Pars) -> Ensemble:
         """The ensemble, with these parameters."""
+        if self._untuned:
+            self._take(self.tuning.near or {})
+            self._untuned = False
+            with contextlib.suppress(SimulationError):
+                self.filter.tune()
+        return self._take(pars)
+
+    def _take(self, pars: Pars) -> Ensemble:
         if self._rewrite and self._rewrite(pars):
             return self.system
         self._rewrite = None
@@ -121,6 +154,39 @@ class SeriesLikelihood:
         self.rows = self.times
         return self.filter.value_and_gradient(tuple(smooth_parameters(self.model, wrt)))
 
+    def why_no_twin(self) -> str | None:
+        if self.compare or not isinstance(self.model, Model):
+            return "the comparison is Python code" if self.compare else "the model is handwritten"
+        if self.model.continuous or self.model.includes:
+            return (
+                "the model includes C" if self.model.includes else "the model is in continuous time"
+            )
+        return self.ensemble and why_no_twin(self.ensemble, self.times)
+
+    def is_linear(self) -> bool:
+        if self.ensemble is None and self.tuning.near is not None:
+            self._take(self.tuning.near)
+        return bool(self.ensemble and not self.why_no_twin() and self.twin().is_linear)
+
+    def twin(
+        self, rows: range | None = None, weights: Floats | None = None, *, whole: bool = False
+    ) -> Twin:
+        system, skipped = self.system, len(self.times) - len(self.rows)
+        assert isinstance(system, CompiledEnsemble)
+        part = (
+            slice(skipped + rows.start, skipped + rows.stop) if rows else slice(0, len(self.times))
+        )
+        key = "twin", part.start, part.stop, whole
+        if weights is None and key in self.helpers:
+            return self.helpers[key]  # type: ignore[no-any-return]
+        if reason := self.why_no_twin() or why_no_twin(system, self.times, whole):
+            raise cannot_serve(self.filter.name, reason)
+        data = data_table(system, self.streams, len(self.times))[part]
+        twin = Twin._along(system, self.times[part], data, weights, whole)
+        if weights is None:
+            self.helpers[key] = twin
+        return twin
+
     def observation(self, row: int) -> dict[str, Any]:
         """Rows count from the first that this run filters."""
         return {name: values[row - len(self.rows)] for name, values in self.streams.items()}
@@ -129,8 +195,9 @@ class SeriesLikelihood:
         return to_uniform(word_block(self.randomness.resampling, count)[:, 0])
 
     def advance(self, row: int) -> None:
+        wanted = self._is_bootstrap and (self._tracks or self.compare is not None)
         # One job both moves and records, which halves the cost of each row.
-        self._recorded = self._record(self.rows[row], None if self._recording else ())
+        self._recorded = self._record(self.rows[row], None if wanted else ())
 
     def _record(self, time: float, names: tuple[()] | None = None) -> dict[str, Floats]:
         return {name: value[:, 0] for name, value in self.system.record([time], names).items()}
@@ -157,7 +224,11 @@ class SeriesLikelihood:
         return np.broadcast_to(density, n)
 
     def stepwise(
-        self, start: Snapshot | None = None, save_at: Sequence[float] = (), states: bool = False
+        self,
+        start: Snapshot | None = None,
+        save_at: Sequence[float] = (),
+        states: bool = False,
+        paths: bool = False,
     ) -> tuple[Trace, Tracker]:
         system, trace = self.system, Trace.empty(len(self.rows), self.system.n_particles)
         if not self._is_bootstrap:
@@ -166,12 +237,13 @@ class SeriesLikelihood:
         if start:
             system.set_state(start.state, time=start.time)
             trace.log_weights[:] = start.log_weights
-        else:
-            system.reset()
-        system.require_span(max([system.time, *self.rows[-1:], *save_at]))
-        self._recording = self._is_bootstrap and (states or self.compare is not None)
+        self.restarted, self.keeps_states = start is not None, states
+        states = self._tracks = states or paths
         tracker = Tracker(self.filter, system, trace, save_at, self._states if states else None)
+        if not (states or start or save_at) and self.filter.at_once(trace):
+            return trace, tracker
         self.filter.begin(trace, sorted(save_at))
+        system.require_span(max([system.time, *self.rows[-1:], *save_at]))
         run_filter(tracker, trace, self.threshold)
         if trace.terms.sum() > -math.inf:
             tracker.save_before(math.inf)
@@ -199,23 +271,25 @@ class SeriesLikelihood:
         if len(moments):
             begin = start.time if start else options.start
             ensemble.grid.check(begin, np.unique(moments), lambda _: "save_at")
-        states, found = states or n_trajectories > 0, dict[str, Any]()
+        paths, found = n_trajectories > 0, dict[str, Any]()
         # One particle runs natively past a failure, and then could not say what it expected.
-        native = None if states or len(moments) or start else self.native
+        native = None if states or paths or len(moments) or start else self.native
         if native and (self.guarded(native) > -math.inf or not native.alone):
             native.finish()
             kept = (getattr(native.weighing, n) for n in "log_weights terms ess n_invalid".split())  # noqa: SIM905
             trace = Trace(*map(np.copy, kept))
         else:
-            trace, tracker = self.guarded(lambda: self.stepwise(start, moments.tolist(), states))
+            trace, tracker = self.guarded(
+                lambda: self.stepwise(start, moments.tolist(), states, paths)
+            )
             self.filter.finish(trace)
             saved = zip(save_at, moments, strict=True)
             found["saved"] = {key: tracker.saved[at] for key, at in saved if at in tracker.saved}
             for kind, means in trace.means.items():
                 found[kind] = self._dataset(means, {})
             if n_trajectories and tracker.is_whole:
-                paths = tracker.trajectories(n_trajectories)
-                found["trajectories"] = self._dataset(paths, {"trajectory": None})
+                drawn = tracker.trajectories(n_trajectories)
+                found["trajectories"] = self._dataset(drawn, {"trajectory": None})
         failure, calendar = self._failure(trace), options.calendar
         return FilterResult(
             sum(trace.terms.tolist(), 0.0),

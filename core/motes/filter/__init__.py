@@ -4,5 +4,17 @@
 
 from motes.filter._base import Filter, Series
 from motes.filter._loop import Particles, Trace, run_filter, systematic
+from motes.filter._steering import Steering
+from motes.filter._twin import Path, Twin
 
-__all__ = ["Filter", "Particles", "Series", "Trace", "run_filter", "systematic"]
+__all__ = [
+    "Filter",
+    "Particles",
+    "Path",
+    "Series",
+    "Steering",
+    "Trace",
+    "Twin",
+    "run_filter",
+    "systematic",
+]

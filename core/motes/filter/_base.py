@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, Protocol
 
 from motes.filter._loop import Indices, Particles, Trace
+from motes.filter._twin import Twin
 from motes.protocols import Floats, System
 
 
@@ -19,6 +20,37 @@ class Series(Protocol):
     @property
     def rows(self) -> Floats:
         """The time of each row that this run filters."""
+
+    @property
+    def restarted(self) -> bool:
+        """Whether this run goes on from a snapshot."""
+
+    @property
+    def keeps_states(self) -> bool:
+        """Whether this run gives the means of the states."""
+
+    @property
+    def resample_below(self) -> float:
+        """The likelihood's option of that name."""
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        """For what `tune` finds. The copies of a likelihood that have one `near` share it."""
+
+    def why_no_twin(self) -> str | None:
+        """Why the model has no Gaussian twin, as far as is known yet; or None."""
+
+    def is_linear(self) -> bool:
+        """Whether the model is known to be linear and Gaussian, and so to be its own twin."""
+
+    def twin(
+        self, rows: range | None = None, weights: Floats | None = None, *, whole: bool = False
+    ) -> Twin:
+        """The Gaussian twin over some rows: by default, all.
+
+        With the particles' `weights`, it starts now, from their mean. Unless it is `whole`, it
+        leaves out the randomness that cannot reach the data.
+        """
 
     def observation(self, row: int) -> dict[str, Any]:
         """The data of one row, by stream. NaN is missing."""
@@ -57,11 +89,20 @@ class Filter(Particles):
         """What stops this filter serving the model, whatever its parameters; or None."""
         return None
 
-    def begin(self, trace: Trace, pauses: Sequence[float]) -> None:
-        """Prepare for a run. The system is at its start, or as a snapshot with `trace`'s weights.
+    def tune(self) -> None:
+        """Called once, at the parameters `near`, if the likelihood was given those."""
 
-        At `pauses`, the weighted particles will be saved as the filtering distribution.
+    def at_once(self, trace: Trace) -> bool:
+        """Fill `trace` without the steps below, if that is quicker, and say whether it did.
+
+        This is tried for runs from the start that keep nothing but the final particles.
         """
+        return False
+
+    def begin(self, trace: Trace, pauses: Sequence[float]) -> None:
+        """Start a run. At `pauses`, the particles will be saved as the filtering distribution."""
+        if not self.series.restarted:
+            self.series.system.reset()
 
     def propose(self, row: int) -> None:
         """Move the particles on to a row."""
@@ -83,7 +124,7 @@ class Filter(Particles):
         """Amend what a whole run found, before the user sees it."""
 
     def log_likelihood(self) -> float | None:
-        """The sum of the terms, by a quicker way than the steps above; or None."""
+        """The sum of the terms, if there is a quicker way to it than a run; or None."""
         return None
 
     def value_and_gradient(self, wrt: tuple[str, ...]) -> tuple[float, dict[str, Any]]:
