@@ -32,6 +32,7 @@ class Problem(Target):
     def __init__(self, execution: Execution, number: int) -> None:
         super().__init__(Family(execution.job, (seeds.ROUND, number), None))
         self.seed, self.progress = execution.job.seed, execution.progress.update
+        self.guess = execution.job.guess
         self._number, self._workers, self._n_items = number, execution.workers, 0
 
     @property

@@ -16,6 +16,7 @@ from motes._execution.progress import Progress
 from motes._execution.rounds import run_rounds
 from motes._execution.sampling import make_plan, sample
 from motes._fitting import choice
+from motes._fitting.filtering import with_filter
 from motes._fitting.outcome import make_result
 from motes._likelihood.likelihood import Likelihood
 from motes._problem.job import Job
@@ -115,19 +116,28 @@ def fit(
     space = make_space(likelihood, prior=prior, starts=starts, transform=transform, **shaping)
     methods()  # a checkpoint holds their records, so they are loaded first
     store = Checkpoint(checkpoint)
-    plugin, notes = (plugin, []) if plugin else _pick(likelihood, space, store)
+    seed, guess, notes = choose_seed(store.seed if seed is None else seed), None, list[str]()
+    # A checkpoint that was begun on the bootstrap filter goes on with it.
+    if not (likelihood.chose_filter and store.seed is not None and store.has("filter", None)):
+        likelihood, guess, notes = with_filter(
+            likelihood, space, starts, seed, plugin and plugin.name
+        )
+    if plugin is None:
+        plugin, reasons = _pick(likelihood, space, store)
+        notes += reasons
     choice.require_able(plugin, likelihood, space)
     counts = {"n_draws": n_draws, "n_chains": n_chains, "n_warmup": n_warmup, "thin": thin}
     counts |= {"min_ess": min_ess, "max_draws": max_draws}
     chosen, counts = _configured(plugin, options, counts)
     goal = read_goal(*(counts.pop(name, None) for name in _GOAL))
-    seed = choose_seed(store.seed if seed is None else seed)
     if _takes_any_scale(chosen):
         if store.seed is None:
             store.centring = choose_centring(likelihood, space, starts, seed)
         space, changed = reparametrised(space, store.centring)
         notes += changed
-    job = Job(likelihood, space, Starts(space, starts), seed, chosen)
+    job = Job(
+        likelihood, space, Starts(space, starts), seed, chosen, guess and space.position(guess)
+    )
     settings = {
         "prior": describe_prior(space.request.priors),
         **describe(shaping | {"per_group": sorted(space.per_group), "transform": transform}),

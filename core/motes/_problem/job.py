@@ -21,6 +21,7 @@ class Job:
     starts: Starts
     seed: int
     method: Any  # an instance of a Sampler or a Method
+    guess: Floats | None = None  # a position near the mode, if choosing the filter found one
 
     @functools.cached_property
     def units(self) -> Floats:

@@ -11,13 +11,14 @@ from pydantic import BaseModel, ConfigDict
 from motes.method._protocols import Chain, Problem, Space
 from motes.method._records import Curve, Draws, Maximum, Point
 
-Need = Literal["prior", "exact", "gradient", "stochastic"]
+Need = Literal["prior", "exact", "gradient", "stochastic", "guided"]
 """What a method cannot do without. `fit` checks each before the method starts.
 
 prior       a prior for every fitted parameter; a `Sampler` always needs this
 exact       a likelihood with no noise
 gradient    an exact likelihood that has derivatives, and no integer parameters
 stochastic  a likelihood that is a particle filter
+guided      the guided filter, and so the Gaussian one too, through `variant(filter=...)`
 """
 
 

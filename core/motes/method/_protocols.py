@@ -198,6 +198,10 @@ class Problem(Target, Protocol):
     def seed(self) -> int:
         """The fit's seed."""
 
+    @property
+    def guess(self) -> Floats | None:
+        """A position near the mode, if one was found in choosing the filter."""
+
     def map(
         self, function: Callable[[Target, Item], Result], items: Iterable[Item]
     ) -> list[Result]:
