@@ -31,7 +31,8 @@ class Parts:
         self, model: AnyModel, *, n_particles: int = 1, **options: Unpack[RunOptions]
     ) -> None:
         self._options = settle_options(model, options, "n_particles")
-        self.model, self.n_particles, self.seed = model, n_particles, self._options.seed
+        self.model = model._under(self._options)
+        self.n_particles, self.seed = n_particles, self._options.seed
         self._seeds = np.random.Generator(np.random.PCG64(self.seed))
 
     def _system(
