@@ -13,7 +13,7 @@ from motes._run.ensemble import Ensemble
 from motes._run.parameters import for_each_group
 from motes.backend.job import Words
 from motes.errors import MotesError, ParameterError
-from motes.protocols import Floats
+from motes.protocols import Floats, Observing, System
 
 
 @contextlib.contextmanager
@@ -27,7 +27,7 @@ def naming_group(group: Any) -> Iterator[None]:
         raise
 
 
-class ParticleSystem:
+class ParticleSystem(System, Observing):
     """A `motes.System`. `seed` and `backend` are the ones in use."""
 
     def __init__(self, ensembles: Sequence[Ensemble], groups: Sequence[Any] | None) -> None:
@@ -73,7 +73,6 @@ class ParticleSystem:
         return self._ensembles[0].n_particles
 
     def reset(self) -> None:
-        """Go back to the starting time, and draw initial states. The random streams go on."""
         self._each(lambda ensemble: ensemble.reset())
 
     def run_to(self, time: Any) -> None:

@@ -8,6 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from motes._docstrings import with_run_options
 from motes._model import AnyModel
 from motes._run.groups import ParticleSystem
 from motes._run.options import RunOptions
@@ -19,12 +20,18 @@ from motes.protocols import Floats
 State = Mapping[str, Any]
 
 
+@with_run_options
 class Parts:
     """Each piece of a model on its own: its start, steps, observations, densities and skeleton.
 
     States are by (particle, *axes), and a value without the first axis serves every particle.
     For many parameter sets at once, give `PerParticle` values; or give a list of dicts, which
     puts an axis for them first. Each call draws afresh, and the same calls repeat under a seed.
+
+    Args:
+        model: From `motes.load` or `motes.parse`, or a `NumpyModel`.
+        n_particles: How many particles each call works on.
+        {run_options}
     """
 
     def __init__(
@@ -54,13 +61,39 @@ class Parts:
         return state
 
     def initial(self, pars: Any) -> dict[str, Floats]:
-        """Draw the states at `t0`."""
+        """Draw the states at `t0`.
+
+        Args:
+            pars: The parameters.
+
+        Returns:
+            Every state, by name.
+
+        Example:
+            >>> motes.Parts(model, n_particles=2).initial(pars)["I"]
+            array([10., 10.])
+        """
         return self._system(pars).get_state()
 
     def advance(
         self, state: State, pars: Any, start: Any, end: Any, *, deterministic: bool = False
     ) -> dict[str, Floats]:
-        """Run states from one time to another. If `deterministic`, along the skeleton."""
+        """Run states from one time to another.
+
+        Args:
+            state: Every state, by name.
+            pars: The parameters.
+            start: The time of those states.
+            end: The time to reach.
+            deterministic: Replace each draw by its mean.
+
+        Returns:
+            Every state at `end`.
+
+        Example:
+            >>> parts = motes.Parts(model, seed=1)
+            >>> later = parts.advance(parts.initial(pars), pars, 0, 5)
+        """
         system = self._system(pars, state, start, mean=deterministic)
         system.run_to(end)
         return system.get_state()
@@ -68,15 +101,60 @@ class Parts:
     def observe(
         self, state: State, pars: Any, time: Any, *, given: Any = None
     ) -> dict[str, Floats]:
-        """Draw data. `given` holds those that the `~` lines read."""
+        """Draw data from states.
+
+        Args:
+            state: Every state, by name.
+            pars: The parameters.
+            time: The time of those states.
+            given: Other data that the `~` lines read, such as the number of tests.
+
+        Returns:
+            A draw of each data stream, for each particle.
+
+        Example:
+            >>> parts = motes.Parts(model, seed=1)
+            >>> list(parts.observe(parts.initial(pars), pars, 0))
+            ['cases']
+        """
         return self._system(pars, state, time).observe(given)
 
     def log_density(self, observation: Any, state: State, pars: Any, time: Any) -> Floats:
-        """Score one time's data."""
+        """Compare states with one time's data.
+
+        Args:
+            observation: Values by data stream.
+            state: Every state, by name.
+            pars: The parameters.
+            time: The time of those states.
+
+        Returns:
+            The log density of the data, for each particle.
+
+        Example:
+            >>> parts = motes.Parts(model, seed=1)
+            >>> parts.log_density({"cases": 0}, parts.initial(pars), pars, 0)
+            array([-0.1])
+        """
         return self._system(pars, state, time).log_density(observation)
 
     def log_transition(self, before: State, after: State, pars: Any, time: Any) -> Floats:
-        """Score the step from `time` to `time + dt`. A state that cannot vary scores 0 or -inf."""
+        """Find the density of one step of a model in discrete time.
+
+        Args:
+            before: Every state at `time`.
+            after: Every state at `time + dt`.
+            pars: The parameters.
+            time: When the step begins.
+
+        Returns:
+            The log density, for each particle. A state that cannot vary scores 0 or -inf.
+
+        Example:
+            >>> walk = motes.parse("initial(x) <- 0; update(x) <- Normal(x, 1)")
+            >>> motes.Parts(walk).log_transition({"x": 0}, {"x": 1}, {}, 0).round(2)
+            array([-1.42])
+        """
         if self.model.continuous:
             raise ModelError("A model in continuous time has no transition density.")
         system = self._system(pars, before, time)
@@ -85,7 +163,21 @@ class Parts:
         return np.asarray(system._stacked(scores))
 
     def skeleton(self, state: State, pars: Any, time: Any) -> dict[str, Floats]:
-        """The rates of change; or in discrete time the next state, with each draw at its mean."""
+        """Evaluate the deterministic skeleton.
+
+        Args:
+            state: Every state, by name.
+            pars: The parameters.
+            time: The time of those states.
+
+        Returns:
+            The rates of change; or in discrete time the next states, with each draw at its mean.
+
+        Example:
+            >>> parts = motes.Parts(model, seed=1)
+            >>> parts.skeleton(parts.initial(pars), pars, 0)["S"].round()
+            array([985.])
+        """
         system = self._system(pars, state, time, mean=True)
         if self.model.continuous:
             return dict(system._stacked(system._each(lambda ensemble: ensemble.rates())))

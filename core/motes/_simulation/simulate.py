@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
+from motes._docstrings import with_run_options
 from motes._model import AnyModel
 from motes._run.groups import ParticleSystem, naming_group
 from motes._run.labelling import as_dataset
@@ -33,15 +34,36 @@ def open_system(model: AnyModel, pars: Any, n_particles: int, options: Options) 
     return ParticleSystem(ensembles, groups)
 
 
+@with_run_options
 def system(
     model: AnyModel, pars: Any = None, *, n_particles: int = 1, **options: Unpack[RunOptions]
 ) -> ParticleSystem:
-    """Particles of a model at their initial states, to be moved on step by step."""
+    """Make particles of a model at their initial states, to be moved on step by step.
+
+    Args:
+        model: From `motes.load` or `motes.parse`, or a `NumpyModel`.
+        pars: A dict of parameters, in which a value may be `PerParticle`. A list or dict of such
+            dicts runs a group of particles for each.
+        n_particles: How many to run, in each group.
+        {run_options}
+
+    Returns:
+        A `System`.
+
+    Example:
+        >>> import motes
+        >>> model = motes.parse("initial(x) <- 0; update(x) <- Normal(x, sd); sd <- parameter()")
+        >>> system = motes.system(model, {"sd": 1}, n_particles=100, seed=1)
+        >>> system.run_to(10)
+        >>> system.get_state()["x"].shape
+        (100,)
+    """
     started = open_system(model, pars, n_particles, settle_options(model, options, "n_particles"))
     started.reset()
     return started
 
 
+@with_run_options
 def simulate(
     model: AnyModel,
     pars: Any,
@@ -52,10 +74,27 @@ def simulate(
     variables: Iterable[str] | None = None,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
-    """Run a model, and give its states and outputs by (particle, time, their own axes).
+    """Run a model, and record its states and outputs at some times.
 
-    `variables` keeps only those named. `observe=True` simulates the data too. Where the `~` lines
-    read other data, such as the number of tests, `observe` is a dict of those, by time.
+    Args:
+        model: From `motes.load` or `motes.parse`, or a `NumpyModel`.
+        pars: A dict of parameters, in which a value may be `PerParticle`. A list or dict of such
+            dicts runs a group of particles for each.
+        times: Increasing times, or dates if `t0` is a date.
+        n_particles: How many independent runs to make, in each group.
+        observe: True simulates the data too. Where the `~` lines read other data, such as the
+            number of tests, give a dict of those, by time.
+        variables: The states and outputs to keep. By default, all.
+        {run_options}
+
+    Returns:
+        An xarray dataset by (group, particle, time, own axes), without `group` if there are none.
+
+    Example:
+        >>> import motes
+        >>> model = motes.parse("initial(x) <- 0; update(x) <- Normal(x, sd); sd <- parameter()")
+        >>> motes.simulate(model, {"sd": 1}, [0, 5, 10], n_particles=100, seed=1)["x"].shape
+        (100, 3)
     """
     settled = settle_options(model, options, "n_particles", "observe", "variables")
     started = open_system(model, pars, n_particles, settled)
