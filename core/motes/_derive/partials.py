@@ -16,6 +16,14 @@ _sin, _cos, _sinh, _cosh, _digamma = (
 )
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
 
+
+def _trigamma(x: Expr) -> Expr:
+    """For `x` above 0, to eight digits: by its recurrence, and then its asymptotic series."""
+    far = 1 / (x + 6)
+    tail = far + far * far * (0.5 + far * (1 / 6 - far * far * (1 / 30 - far * far / 42)))
+    return sum((1 / ((x + k) * (x + k)) for k in range(6)), tail)
+
+
 # From an operation's result and arguments, its derivative by each argument. The operations that
 # are not here, other than `select`, are flat wherever they have a derivative.
 PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
@@ -56,6 +64,7 @@ PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
     "erfc": lambda r, x: (-_ERF_SLOPE * exp(-x * x),),
     "tgamma": lambda r, x: (r * _digamma(x),),
     "lgamma": lambda r, x: (_digamma(x),),
+    "digamma": lambda r, x: (_trigamma(x),),
     "qnorm": lambda r, x: (math.sqrt(2 * math.pi) * exp(0.5 * r * r),),
 }
 
