@@ -35,6 +35,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
             "states": model.states,
         },
         "likelihood": {name: options[name] for name in OPTIONS if name in options},
+        "filter": likelihood._stored_filter(),
         "compare": likelihood.compare is not None,
         "data": {
             "groups": likelihood.data.groups,

@@ -63,7 +63,7 @@ def load_fit(
             backend=backend,
             compare=compare,
             **{name: value for name, value in record["likelihood"].items() if name in OPTIONS},
-        )
+        ).replace(**record.get("filter", {}))
         findings = dict(record["findings"])
         prior_draws = findings.pop("prior", None)
         if findings.get("resume") is not None:
