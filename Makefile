@@ -2,14 +2,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST ?= $(VENV)/lowest
+TESTS ?= tests
 
-.PHONY: demo test check bench docs
+.PHONY: demo test lowest check bench docs
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/flu1978.py
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -q -n auto
+	$(BIN)/python -m pytest -q -n auto $(TESTS)
+
+# The tests again, on the oldest version of each dependency that pyproject.toml allows.
+lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/python -m pytest -q -n auto $(TESTS)
 
 check: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -31,4 +37,11 @@ $(VENV)/installed: pyproject.toml
 
 $(VENV)/installed-dev: $(VENV)/installed
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(LOWEST)/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct \
+		--editable '.[dask,test]'
 	touch $@
