@@ -52,6 +52,7 @@ double probe(real *x) {
   return tan(narrow(root, x[1])[0]) + any(root < x[2]) + any_negative((ints)root);
 }
 """
+_SAID_ONCE = "`motes plugins` shows this again. If you mend it, run `motes cache --clear`."
 _HINT = "Install GCC or Clang, or name one in the environment variable CC."
 
 
@@ -80,7 +81,7 @@ class Toolchain:
 
         def warn(folder: Path) -> Path:
             words = [f"The C backend works with '{self.command[0]}', but not at full speed."]
-            words += [*self.shortfalls, "This is said once; `motes plugins` shows it again."]
+            words += [*self.shortfalls, _SAID_ONCE]
             warnings.warn("\n".join(words), MotesWarning, stacklevel=2)
             (folder / "warned").touch()
             return folder / "warned"
@@ -172,9 +173,7 @@ def _wishes(command: tuple[str, ...]) -> Iterator[tuple[list[str], str | None]]:
     """Flags to try, each with what the user loses if they fail."""
     if not any(option.startswith(("-march=", "-mcpu=")) for option in command):
         if platform.machine().lower() in ("x86_64", "amd64"):
-            safe = [_UNALIGNED] * (
-                sys.platform in ("win32", "cygwin") and "clang" not in command[0]
-            )
+            safe = [_UNALIGNED] * (os.name == "nt" and "clang" not in Path(command[0]).name)
             yield ["-march=native", *safe], "It cannot use this processor's wide vectors"
         else:
             yield ["-mcpu=native"], None  # the vectors are as wide without it
