@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 # Each method's module and class. They are imported only when a method is wanted.
 _METHODS: dict[str, str] = {
     "pmcmc": "Pmcmc",
+    "delayed": "Delayed",
     "metropolis": "Metropolis",
     "hmc": "Hmc",
     "nuts": "Nuts",

@@ -10,7 +10,7 @@ from motes.errors import FitError
 from motes.method import Sampler, stepped_cells
 
 # "auto" takes the first of these that can serve.
-_PREFERRED = ("nuts", "metropolis", "pmcmc", "optimise", "if2")
+_PREFERRED = ("nuts", "metropolis", "delayed", "pmcmc", "optimise", "if2")
 
 
 def pick(likelihood: Any, space: Space) -> tuple[Plugin, str]:
@@ -64,6 +64,8 @@ def _obstacle(plugin: Plugin, likelihood: Any, space: Space) -> str | None:
 def _lack(need: str, likelihood: Any, space: Space) -> str | None:
     if need == "prior" and not space.has_prior:
         return f"a prior for each fitted parameter, and '{space.without_prior[0]}' has none"
+    if need == "guided" and (likelihood.filter != "guided" or likelihood.exact):
+        return 'the guided filter, which likelihood(..., filter="guided") gives'
     if need == "stochastic" and likelihood.exact:
         return "a particle filter, and this likelihood is exact"
     if need in ("exact", "gradient") and not likelihood.exact:
