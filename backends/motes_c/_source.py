@@ -92,7 +92,9 @@ class ModelSource:
         for name, writer in needed.items():
             texts = list(writer.parts.values())
             length = sum(map(len, texts))
-            optimise = name in ("update", *self._routines) and length < _TOO_LARGE_TO_OPTIMISE
+            optimise = (
+                name in ("update", "stage", *self._routines) and length < _TOO_LARGE_TO_OPTIMISE
+            )
             n_files = min(len(texts), math.ceil(length / _LARGE))
             units += [
                 Unit("\n".join([*self._head, *texts[k::n_files]]), optimise) for k in range(n_files)

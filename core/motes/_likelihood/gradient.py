@@ -12,6 +12,7 @@ from motes._derive.flow import awkward_parameters
 from motes._derive.forward import Sensitivities
 from motes._derive.reverse import Adjoint, Tape
 from motes._likelihood.native import NativeRun
+from motes._likelihood.parameters import smooth_parameters
 from motes._likelihood.series import SeriesLikelihood
 from motes._limits import deep_recursion, require_memory
 from motes._run.compiled import CompiledEnsemble, rows
@@ -19,7 +20,7 @@ from motes._run.history import History
 from motes._run.parameters import Pars
 from motes._run.schedule import single_steps, standing
 from motes.backend import Column
-from motes.errors import ParameterError, suggest
+from motes.errors import ParameterError
 from motes.ir.walk import needs_loops
 from motes.protocols import Floats
 
@@ -44,15 +45,7 @@ def value_and_gradient(
 
 
 def _plan(series: SeriesLikelihood, wrt: tuple[str, ...] | None) -> tuple[Any, ...]:
-    known = series.model.parameters
-    smooth = [name for name, p in known.items() if p.type == "real" and not p.sets_size]
-    for name in wrt or ():
-        if name not in known:
-            raise ParameterError(f"The model has no parameter '{name}'.", hint=suggest(name, known))
-        if name not in smooth:
-            message = f"'{name}' is a whole number or sets a size, so it has no derivative."
-            raise ParameterError(message, hint="Leave it out of wrt.")
-    names = smooth if wrt is None else list(dict.fromkeys(wrt))
+    names = smooth_parameters(series.model, wrt)
     native = series.native
     if native is None or native.ensemble.specialisation.settings.per_particle:
         return names, None, names
@@ -145,7 +138,7 @@ def _differences(series: SeriesLikelihood, pars: Pars, names: list[str], value: 
         # The solver's error must be far smaller than the differences.
         if "precise" not in series.helpers:
             options = replace(series.options, rtol=1e-11, atol=1e-12)
-            settings = options, series.randomness, series.threshold, series.compare
+            settings = options, series.randomness, series.resample_below, series.compare
             series.helpers["precise"] = SeriesLikelihood(series.model, series.observed, *settings)
         series, size = series.helpers["precise"], 1e-4
     slopes: Slopes = {}

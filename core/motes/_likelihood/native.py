@@ -7,13 +7,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from motes._likelihood.weights import new_weighing
 from motes._lower.kernels import running
 from motes._run.compiled import CompiledEnsemble, rows
-from motes._run.parameters import Pars
+from motes._run.rewriter import Rewriter
+from motes.backend import Weighing
 from motes.protocols import Floats
 
-_PLAIN_NUMBERS = (float, np.float64, int)
+__all__ = ["NativeRun", "Rewriter", "can_run_natively", "data_table"]
 
 
 def can_run_natively(ensemble: CompiledEnsemble) -> bool:
@@ -33,20 +33,21 @@ def data_table(ensemble: CompiledEnsemble, streams: Mapping[str, Floats], n_time
 
 
 class NativeRun:
-    """One particle needs no weighing: its densities are the terms."""
+    """One particle needs no weighing: its densities are the terms. With no `threshold`, none do."""
 
     def __init__(
         self,
         ensemble: CompiledEnsemble,
         times: Floats,
         streams: Mapping[str, Floats],
-        threshold: float,
+        threshold: float | None,
     ) -> None:
         self.ensemble, self.times, n = ensemble, times, ensemble.n_particles
         self.data = data_table(ensemble, streams, len(times))
-        self.alone = n == 1
+        self.alone = n == 1 or threshold is None
         stream = np.ones(4, np.uint64) if self.alone else ensemble.randomness.resampling[:, 0]
-        self.weighing = new_weighing(threshold, stream, n, len(times))
+        zeros = np.zeros(n), np.zeros(len(times)), np.zeros(len(times))
+        self.weighing = Weighing(threshold or 0.0, stream, *zeros, np.zeros(len(times), np.int64))
         self._follows_knots = bool(ensemble.lowered.knots)
         self._bind()
 
@@ -76,6 +77,22 @@ class NativeRun:
         self._call()
         return sum(weighing.terms.tolist(), 0.0)
 
+    def solved_terms(self) -> Floats | None:
+        """The terms of a call, if they come from a solver and nothing is drawn."""
+        ensemble = self.ensemble
+        if not (self.alone and ensemble.model.continuous) or ensemble.is_random:
+            return None
+        self()
+        return np.array(self._densities)
+
+    def each(self) -> Floats:
+        """The log-likelihood of each particle on its own."""
+        self.follow_knots()
+        self._call()
+        with np.errstate(invalid="ignore"):
+            totals = self._densities.reshape(-1, self.ensemble.n_particles).sum(axis=0)
+        return np.where(totals < math.inf, totals, -math.inf)
+
     def finish(self) -> None:
         """Make `weighing` and the ensemble tell of the last call, as if it had gone stepwise.
 
@@ -89,68 +106,3 @@ class NativeRun:
         for values in (weighing.terms, weighing.ess, weighing.n_invalid):
             values[last + 1 :] = 0
         ensemble.arrive(self.times[last] if last >= 0 else ensemble.options.start)
-
-
-class Rewriter:
-    """Puts new values in place of the old, for parameters with the same names and sizes as before.
-
-    This is the inner loop of every fit, so it checks only what could have changed.
-    """
-
-    def __init__(self, ensemble: CompiledEnsemble, pars: Pars) -> None:
-        self._shared, self._names = ensemble.shared, set(pars)
-        self._scalars: dict[str, tuple[int, float, float]] = {}
-        self._arrays: dict[str, tuple[Floats, float, float]] = {}
-        self._others: dict[str, Floats] = {}
-        self._spare = self._names - ensemble.layout.parameters.keys()  # with ignore_extra_pars
-        for name in self._names - self._spare:
-            about, var = ensemble.compiler.parameters[name], ensemble.layout.parameters[name]
-            if var.varies:
-                continue
-            cells = ensemble.shared[rows(var)].reshape(ensemble.layout.shapes[name])
-            if about.sets_size or about.type != "real":
-                self._others[name] = cells
-            elif about.rank:
-                self._arrays[name] = cells, about.min, about.max
-            else:
-                self._scalars[name] = var.start, about.min, about.max
-
-    def __call__(self, pars: Pars) -> bool:
-        """Whether it worked. If not, the values must all be read afresh."""
-        if pars.keys() != self._names:
-            return False
-        shared, scalars = self._shared, self._scalars
-        for name, value in pars.items():
-            if type(value) in _PLAIN_NUMBERS and name in scalars:
-                at, low, high = scalars[name]
-                if not low <= value <= high or abs(value) > 1e308:
-                    return False
-                shared[at] = value
-            elif name not in self._spare and not self._rewrite_other(name, value):
-                return False
-        return True
-
-    def _rewrite_other(self, name: str, value: object) -> bool:
-        if hasattr(value, "axes") or hasattr(value, "dims"):  # its labels may reorder it
-            return False
-        try:
-            array = np.asarray(value)
-        except ValueError:
-            return False
-        if array.dtype.kind not in "biuf":
-            return False
-        if name in self._others:
-            return array.shape == self._others[name].shape and bool(
-                (array == self._others[name]).all()
-            )
-        if name in self._scalars:
-            at, low, high = self._scalars[name]
-            cells = self._shared[at : at + 1].reshape(())
-        else:
-            cells, low, high = self._arrays.get(name, (np.empty(0), 1, 0))
-        if array.shape != cells.shape or not (
-            array.size and low <= array.min() <= array.max() <= high
-        ):
-            return False
-        cells[...] = array
-        return True

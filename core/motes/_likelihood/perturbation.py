@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from motes._builtins.transforms import Bounds, natural, unbounded
-from motes._likelihood.native import Rewriter
 from motes._likelihood.series import SeriesLikelihood
 from motes._lower.constants import Shape
 from motes._model import Model
 from motes._run.compiled import CompiledEnsemble, rows
 from motes._run.parameters import Pars
+from motes._run.rewriter import Rewriter
 from motes.errors import ParameterError
 from motes.protocols import Floats, PerParticle
 

@@ -54,10 +54,6 @@ class Settings:
     lags: tuple[int, ...] = ()  # of each discrete delay, in steps
     windowed: tuple[str, ...] = ()  # the accumulators whose resets the option `windows` gives
 
-    @property
-    def walking(self) -> bool:
-        return self.perturbed
-
 
 @dataclass(frozen=True)
 class Walk:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -92,6 +93,10 @@ class CompiledEnsemble(Ensemble):
             else self.shared[rows(var)].reshape(self.layout.shapes[name]).copy()
             for name, var in self.layout.parameters.items()
         }
+
+    @property
+    def is_random(self) -> bool:
+        return self.compiler.draws and not self.options.deterministic
 
     @property
     def state_shapes(self) -> Mapping[str, Shape]:
@@ -288,15 +293,22 @@ class CompiledEnsemble(Ensemble):
         return self.run_segments(self.segments(self.time, times, report=bool(variables)), variables)
 
     def run_segments(self, segments: Floats, variables: Sequence[str]) -> dict[str, Floats]:
-        results = [self.lowered.results["record"][name] for name in variables]
-        cells = [np.arange(var.start, var.start + var.size) for var in results]
-        job = self.job(segments, "record", np.concatenate(cells) if cells else ())
+        job = self.job(segments, "record", self.cells_of(variables))
         self.bind(job)()
+        return self.by_name(job.out, variables)
+
+    def cells_of(self, variables: Sequence[str]) -> NDArray[np.int64]:
+        results = (self.lowered.results["record"][name] for name in variables)
+        cells = [np.arange(var.start, var.start + var.size) for var in results]
+        return np.concatenate(cells) if cells else np.empty(0, dtype=np.int64)
+
+    def by_name(self, out: Floats, variables: Sequence[str]) -> dict[str, Floats]:
+        """Views, by (particle, time, *axes), of what a job reported from `cells_of(variables)`."""
         values, first = {}, 0
-        for name, var in zip(variables, results, strict=True):
-            block = job.out[:, first : first + var.size].transpose(2, 0, 1)
+        for name in variables:
             shape = self.layout.shapes[self.model.outputs.get(name, name)]
-            values[name], first = block.reshape(*block.shape[:2], *shape), first + var.size
+            block = out[:, first : (first := first + math.prod(shape))].transpose(2, 0, 1)
+            values[name] = block.reshape(*block.shape[:2], *shape)
         return values
 
     def data_row(self, observation: Any) -> Floats:

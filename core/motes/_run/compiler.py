@@ -71,6 +71,7 @@ class Compiler:
         self._specialisations: dict[Hashable, Specialisation] = {}
         self._lock = threading.Lock()
         with deep_recursion():
+            self.draws = any(reads.draw for reads in graph.in_use())
             self.fixed = self._parameters_behind(self._structural_nodes())
             self.parameters = {name: self._describe(name) for name in self.model.parameters}
             # What needs no parameters is worked out now, so that a fault in it is reported now.

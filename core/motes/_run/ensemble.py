@@ -114,8 +114,8 @@ class Ensemble(ABC):
     def run_to(self, time: float) -> None:
         self.record([time], ())
 
-    def record(self, times: Any, variables: Iterable[str] | None = None) -> dict[str, Floats]:
-        """Run on through `times`. States and outputs come back by (particle, time, *axes)."""
+    def checked(self, times: Any, variables: Iterable[str] | None) -> tuple[Floats, list[str]]:
+        """The times and names that a user asks to have recorded."""
         known = self.recorded_shapes
         names = list(
             known if variables is None else [variables] if isinstance(variables, str) else variables
@@ -126,6 +126,11 @@ class Ensemble(ABC):
                 raise ParameterError(f"The model has no state or output '{name}'.", hint=hint)
         times = self.grid.read(times)
         self.grid.check(self.time, times)
+        return times, names
+
+    def record(self, times: Any, variables: Iterable[str] | None = None) -> dict[str, Floats]:
+        """Run on through `times`. States and outputs come back by (particle, time, *axes)."""
+        (times, names), known = self.checked(times, variables), self.recorded_shapes
         self.require_sound()
         if not len(times):
             return {name: np.empty((self.n_particles, 0, *known[name])) for name in names}

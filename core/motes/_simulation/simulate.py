@@ -10,12 +10,14 @@ import numpy as np
 
 from motes._docstrings import with_run_options
 from motes._model import AnyModel
+from motes._run.compiled import CompiledEnsemble
 from motes._run.groups import ParticleSystem, naming_group
 from motes._run.labelling import as_dataset
 from motes._run.options import Options, RunOptions, whole_number
 from motes._run.parameters import split_groups
 from motes._run.randomness import Randomness
 from motes._run.schedule import Grid
+from motes._simulation import repeated
 from motes._simulation.settling import settle_options
 from motes.errors import DataError, MotesWarning
 from motes.protocols import Floats
@@ -40,23 +42,26 @@ def system(
 ) -> ParticleSystem:
     """Make particles of a model at their initial states, to be moved on step by step.
 
+    Use this to intervene part-way through a run, or to write a filter of your own. For a plain
+    run, `simulate` is simpler.
+
     Args:
-        model: From `motes.load` or `motes.parse`, or a `NumpyModel`.
-        pars: A dict of parameters, in which a value may be `PerParticle`. A list or dict of such
-            dicts runs a group of particles for each.
-        n_particles: How many to run, in each group.
+        model: From `motes.load` or `motes.parse`, or a `motes.NumpyModel`.
+        pars: A dict of the parameters' values. A list or dict of such dicts makes groups.
+        n_particles: How many independent copies of the model to run, in each group.
         {run_options}
 
     Returns:
-        A `System`.
+        A `motes.System` at time `t0`.
 
     Example:
-        >>> import motes
-        >>> model = motes.parse("initial(x) <- 0; update(x) <- Normal(x, sd); sd <- parameter()")
-        >>> system = motes.system(model, {"sd": 1}, n_particles=100, seed=1)
-        >>> system.run_to(10)
-        >>> system.get_state()["x"].shape
-        (100,)
+        >>> decay = motes.parse("initial(x) <- 8; update(x) <- x * r; r <- parameter(0.5)")
+        >>> particles = motes.system(decay)
+        >>> particles.run_to(2)
+        >>> particles.set_pars({"r": 3})
+        >>> particles.run_to(3)
+        >>> particles.get_state()["x"]
+        array([6.])
     """
     started = open_system(model, pars, n_particles, settle_options(model, options, "n_particles"))
     started.reset()
@@ -74,41 +79,66 @@ def simulate(
     variables: Iterable[str] | None = None,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
-    """Run a model, and record its states and outputs at some times.
+    """Run a model, and report its states and outputs at the given times.
 
     Args:
-        model: From `motes.load` or `motes.parse`, or a `NumpyModel`.
-        pars: A dict of parameters, in which a value may be `PerParticle`. A list or dict of such
-            dicts runs a group of particles for each.
-        times: Increasing times, or dates if `t0` is a date.
+        model: From `motes.load` or `motes.parse`, or a `motes.NumpyModel`.
+        pars: A dict of the parameters' values. Wrap one in `motes.PerParticle` to give each
+            particle its own. A list or dict of such dicts makes groups.
+        times: Increasing times from `t0` on, or dates if `t0` is a date.
         n_particles: How many independent runs to make, in each group.
-        observe: True simulates the data too. Where the `~` lines read other data, such as the
-            number of tests, give a dict of those, by time.
-        variables: The states and outputs to keep. By default, all.
+        observe: True to simulate the data too, from the model's `~` lines. If those read other
+            data, such as the number of tests, pass a dict of them, with a value for each time.
+        variables: The names of the states and outputs to keep. By default, all.
         {run_options}
 
     Returns:
-        An xarray dataset by (group, particle, time, own axes), without `group` if there are none.
+        An xarray `Dataset` with a variable for each state and output. Its axes are `group` if
+        there are groups, `particle`, `time`, and then the variable's own. `attrs` has the seed
+        and the backend that were used.
 
     Example:
-        >>> import motes
-        >>> model = motes.parse("initial(x) <- 0; update(x) <- Normal(x, sd); sd <- parameter()")
-        >>> motes.simulate(model, {"sd": 1}, [0, 5, 10], n_particles=100, seed=1)["x"].shape
-        (100, 3)
+        >>> deaths = motes.parse('''
+        ...     initial(alive) <- 100
+        ...     update(alive) <- alive - Binomial(alive, 1 - exp(-rate * dt))
+        ...     rate <- parameter()
+        ... ''')
+        >>> run = motes.simulate(deaths, {"rate": 0.1}, [5, 10], n_particles=20, dt=0.5, seed=1)
+        >>> run["alive"].shape
+        (20, 2)
     """
-    settled = settle_options(model, options, "n_particles", "observe", "variables")
-    started = open_system(model, pars, n_particles, settled)
-    moments = Grid(settled.start, None, calendar=settled.calendar).read(times)
-    for ensemble in started._ensembles:
-        ensemble.windowing.aim_at(moments)
-    started.reset()
-    if observe is False or not len(moments):
-        values = started.record(moments, variables)
-    else:
-        given = observe if isinstance(observe, Mapping) else {}
-        values = _observed(model, started, moments, variables, given)
-    axes = {"group": started.groups} if started.groups else {}
-    return as_dataset(values, {**axes, "particle": None}, moments, settled)
+    key = repeated.call_key(times, n_particles, variables, options) if observe is False else None
+    run = repeated.take(model, key)
+    if not (run and run.takes(pars, options)):
+        settled = settle_options(model, options, "n_particles", "observe", "variables")
+        started = open_system(model, pars, n_particles, settled)
+        moments = Grid(settled.start, None, calendar=settled.calendar).read(times)
+        for ensemble in started._ensembles:
+            ensemble.windowing.aim_at(moments)
+        if not (run := _repeatable(started, pars, moments, variables) if key else None):
+            started.reset()
+            if observe is False or not len(moments):
+                values = started.record(moments, variables)
+            else:
+                given = observe if isinstance(observe, Mapping) else {}
+                values = _observed(model, started, moments, variables, given)
+            axes = {"group": started.groups} if started.groups else {}
+            return as_dataset(values, {**axes, "particle": None}, moments, settled)
+    result = run()
+    repeated.keep(model, key, run)
+    return result
+
+
+def _repeatable(
+    started: ParticleSystem, pars: Any, times: Floats, variables: Iterable[str] | None
+) -> repeated.Repeatable | None:
+    ensemble = started._ensembles[0]
+    if started.groups or not isinstance(ensemble, CompiledEnsemble):
+        return None
+    times, names = ensemble.checked(times, variables)
+    if not repeated.is_repeatable(ensemble, times, names):
+        return None
+    return repeated.Repeatable(ensemble, split_groups(pars)[0][0], times, names)
 
 
 def _observed(
