@@ -267,9 +267,18 @@ class Likelihood:
         return zip(self.groups or [None], self._series, each, strict=True)
 
     def __call__(self, pars: Any = None) -> Any:
-        """The log-likelihood. With groups in the data, `pars` is one dict for all, or one for each.
+        """Find the log-likelihood. A particle filter gives a new estimate at each call.
 
-        Without them, a list or dict of parameter dicts gives an array: each set's log-likelihood.
+        Args:
+            pars: A dict of parameters. With groups in the data, it may be a dict of them by group.
+                Without, a list or dict of such dicts gives a value for each.
+
+        Returns:
+            A number, which is -inf if the data are impossible; or an array, for several sets.
+
+        Example:
+            >>> bool(likelihood(pars) > likelihood({"beta": 0.2}))
+            True
         """
         if self.groups is None:
             if self._undecided:
