@@ -21,6 +21,7 @@ _METHODS: dict[str, str] = {
     "smc2": "SMC2",
     "abc": "ABC",
     "if2": "IF2",
+    "laplace": "Laplace",
     "optimise": "Optimise",
     "profile": "Profile",
 }

@@ -74,10 +74,10 @@ def newton(target: Target, x: Floats, root: Floats, *, reshape: bool) -> Checked
     return Checked(centre.x, centre.log_likelihood - first, left)
 
 
-def doubts(checked: Checked) -> Iterator[str]:
-    if checked.left > 2:
+def doubts(left: float) -> Iterator[str]:
+    if left > 2:
         yield (
             "The likelihood still slopes at the estimate: its curvature suggests a maximum about "
-            f"{checked.left:.1f} higher. The search may be on a curved ridge. Fit again with "
+            f"{left:.1f} higher. The search may be on a curved ridge. Fit again with "
             "start=best.estimate, or write the model with less tightly linked parameters."
         )

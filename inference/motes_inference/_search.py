@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from pydantic import PositiveInt
 
-from motes.method import Maximum, Method, Problem, Record, Target
+from motes.method import Maximum, Method, Problem, Record, Target, rejecting
 from motes.protocols import Floats
 from motes_inference._widths import Mask
 
@@ -69,8 +69,23 @@ class Maximiser(Method):
         self.climb(target, search)
         return search
 
+    def step(self, problem: Problem, state: list[Search]) -> list[Search]:
+        state = self.advance(problem, state)
+        problem.progress(sum(search.finished for search in state), len(state), "searches")
+        return state
+
     def done(self, state: list[Search]) -> bool:
         return all(search.finished for search in state)
+
+
+def judge(target: Target, x: Floats, count: int) -> tuple[float, float]:
+    """The log-likelihood at `x` from `count` plain filters, and its standard error."""
+    space = target.space
+    if space.log_prior(x) > -math.inf:
+        with rejecting():
+            runs = target.likelihood.replicate(space.pars(space.values(x)), count, warn=False)
+            return runs.log_likelihood, runs.standard_error
+    return -math.inf, math.nan
 
 
 def highest(searches: Sequence[Search]) -> Search:
@@ -100,6 +115,11 @@ def maximum(searches: Sequence[Search], trace_name: str, warnings: Sequence[str]
 
 
 def _doubts(searches: Sequence[Search], best: Search) -> Iterator[str]:
+    if best.standard_error > 1:
+        yield (
+            f"The log-likelihood has a standard error of {best.standard_error:.1f}, which is too "
+            "much noise to find the maximum well. Raise n_particles."
+        )
     if not best.finished:
         return
     if not best.settled:

@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, PositiveInt
@@ -27,7 +27,7 @@ from motes_inference._perturbed import (
     n_observations,
     perturbed_pass,
 )
-from motes_inference._search import Maximiser, Search, highest, maximum
+from motes_inference._search import Maximiser, Search, highest, judge, maximum
 from motes_inference._surface import Surface, replicated
 from motes_inference._systems import Group, groups_of
 from motes_inference._widths import Mask, bounded, rough_widths
@@ -116,10 +116,14 @@ class IF2(Maximiser):
         if not search.free.any() or (search.stage == _SETTLING and not search.n_left):
             self._finish(target, search)
             return
-        groups = groups_of(target)
+        # The walk needs the bootstrap filter. A better one still serves to judge it.
+        plain: dict[str, Any] = {"filter": "bootstrap", "n_particles": None}
+        groups = groups_of(
+            target.variant(**plain) if target.likelihood.filter == "guided" else target
+        )
         if search.particles is None:
             self._prepare(target, groups, search)
-        size = target.likelihood.n_particles * sum(len(group.likelihood.times) for group in groups)
+        size = sum(one.likelihood.n_particles * len(one.likelihood.times) for one in groups)
         for _ in range(int(np.clip(_PARTICLE_STEPS_A_ROUND // size, 1, 4 * _BLOCK))):
             if search.stage == _CLIMBING and self._climb_is_over(search):
                 total = self.n_iterations or len(search.path) + _COOLING_ITERATIONS
@@ -141,7 +145,7 @@ class IF2(Maximiser):
 
     def _prepare(self, target: Target, groups: Sequence[Group], search: Swarm) -> None:
         space, x, widths = target.space, search.x, search.widths
-        search.particles = np.tile(x, (target.likelihood.n_particles, 1))
+        search.particles = np.tile(x, (groups[0].likelihood.n_particles, 1))
         if widths is None:
             # A cell with no bounds has no natural unit, so the likelihood must supply one.
             widths = _widths(target, x, search.free & ~bounded(space))
@@ -181,7 +185,7 @@ class IF2(Maximiser):
         if search.widths is None or not search.near:
             search.widths = _widths(target, centre, search.free, search.widths)
         # Large steps bias the estimate, but in a noisy filter small ones are lost in the drift.
-        noise = self._replicate(target, centre)[1] * math.sqrt(self.n_replicates)
+        noise = judge(target, centre, self.n_replicates)[1] * math.sqrt(self.n_replicates)
         final = np.interp(np.nan_to_num(noise, nan=1), [0.2, 1.2], _WIDTHS_AT_LAST) * search.widths
         final = np.where(search.initial, _INITIAL_SHARE * final, final)
         midway = np.minimum(widest / 2, search.widths + 1.5 * final)
@@ -195,25 +199,19 @@ class IF2(Maximiser):
 
     def _finish(self, target: Target, search: Swarm) -> None:
         search.x = _recent_mean(search, search.n_averaged)
-        search.log_likelihood, search.standard_error = self._replicate(target, search.x)
+        search.log_likelihood, search.standard_error = judge(target, search.x, self.n_replicates)
         search.settled = len(search.path) < 4 or not _gaining(
             search, max(2, search.n_averaged // 2), 2.0
         )
         search.finished, search.particles = True, None
 
-    def _replicate(self, target: Target, x: Floats) -> tuple[float, float]:
-        space = target.space
-        if space.log_prior(x) > -math.inf:
-            with rejecting():
-                runs = target.likelihood.replicate(space.pars(space.values(x)), self.n_replicates)
-                return runs.log_likelihood, runs.standard_error
-        return -math.inf, math.nan
-
     def result(self, problem: Problem, state: list[Search]) -> Maximum:
         searches = [replace(search) for search in state]
         for search in searches:
             if not search.finished:
-                search.log_likelihood, search.standard_error = self._replicate(problem, search.x)
+                search.log_likelihood, search.standard_error = judge(
+                    problem, search.x, self.n_replicates
+                )
         best = highest(searches)
         assert isinstance(best, Swarm)
         found = maximum(searches, "perturbed_log_likelihood", list(_doubts(best)))
@@ -224,7 +222,7 @@ class IF2(Maximiser):
             root = np.diag(best.widths)[best.widest > 0]
             checked = _newton.newton(problem, best.x, root, reshape=True)
             found = replace(
-                found, x=checked.x, warnings=(*found.warnings, *_newton.doubts(checked))
+                found, x=checked.x, warnings=(*found.warnings, *_newton.doubts(checked.left))
             )
             if checked.gained > 1:
                 notes.append(
@@ -232,7 +230,7 @@ class IF2(Maximiser):
                 )
         if len(searches) > 1 or found.x is not best.x:
             # The highest of several noisy values is too high, so the winner is judged afresh.
-            value, error = self._replicate(problem, found.x)
+            value, error = judge(problem, found.x, self.n_replicates)
             found = replace(found, log_likelihood=value, standard_error=error)
         return replace(found, notes=tuple(notes))
 
@@ -325,9 +323,4 @@ def _doubts(best: Swarm) -> Iterator[str]:
             f"The model failed, or found the data impossible, in {best.n_failed} of the "
             f"{len(best.path)} iterations of the best search. Give bounds within which it runs, "
             "or raise n_particles."
-        )
-    if best.standard_error > 1:
-        yield (
-            f"The log-likelihood has a standard error of {best.standard_error:.1f}, which is too "
-            "much noise to find the maximum well. Raise n_particles."
         )

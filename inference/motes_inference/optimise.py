@@ -50,11 +50,6 @@ class Optimise(Maximiser):
     def begin(self, x: Floats, free: Mask, widths: Floats | None = None) -> Search:
         return Search(x=x, free=free, widths=widths)
 
-    def step(self, problem: Problem, state: list[Search]) -> list[Search]:
-        state = self.advance(problem, state)
-        problem.progress(sum(search.finished for search in state), len(state), "searches")
-        return state
-
     def climb(self, target: Target, search: Search) -> None:
         if not len(search.path):
             search.log_likelihood = target(search.x).log_likelihood

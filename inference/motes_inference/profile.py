@@ -3,7 +3,7 @@
 First the maximum is found. The parameter is then held at values further and further out on each
 side, and the others are fitted again at each, until the log-likelihood has fallen well past the
 cut. Last, the gaps are filled. The searches are those of `optimise` where the likelihood is exact,
-and of `if2` where it is not.
+of `laplace` with the guided filter, and otherwise of `if2`.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from motes_inference._mcap import Smooth, adjusted, exact_drop, interpolated
 from motes_inference._search import Maximiser, Search, highest
 from motes_inference._widths import Mask, bounded, rough_widths
 from motes_inference.if2 import IF2
+from motes_inference.laplace import Laplace
 from motes_inference.optimise import Optimise
 
 _FEWEST_POINTS = 6
@@ -64,7 +65,9 @@ class Profile(Method):
 
     def _maximiser(self, problem: Problem) -> Maximiser:
         options = self.model_dump(include={"n_starts", "n_iterations"}, exclude_none=True)
-        return Optimise(**options) if problem.likelihood.exact else IF2(**options)
+        if problem.likelihood.exact:
+            return Optimise(**options)
+        return Laplace(**options) if problem.likelihood.filter == "guided" else IF2(**options)
 
     def init(self, problem: Problem) -> Survey:
         space = problem.space

@@ -133,7 +133,7 @@ def _filter_batch(n_particles: int, target: Target, batch: Floats) -> Floats:
         row[:2] = space.log_prior(x), -math.inf
         if row[0] > -math.inf:
             with rejecting():
-                terms = likelihood.run(space.pars(space.values(x)), states=False).terms
+                terms = likelihood.run(space.pars(space.values(x)), states=False, warn=False).terms
                 row[1], row[2:] = 0, np.where(terms < math.inf, terms, -math.inf)
     rows[:, 1:] = np.cumsum(rows[:, 1:], axis=1)
     return rows

@@ -10,7 +10,7 @@ from motes.errors import FitError
 from motes.method import Sampler, stepped_cells
 
 # "auto" takes the first of these that can serve.
-_PREFERRED = ("nuts", "metropolis", "delayed", "pmcmc", "optimise", "if2")
+_PREFERRED = ("nuts", "metropolis", "delayed", "pmcmc", "optimise", "laplace", "if2")
 
 
 def pick(likelihood: Any, space: Space) -> tuple[Plugin, str]:
