@@ -18,6 +18,7 @@ from motes._lower.constants import Constants, NotGiven
 from motes._lower.layout import Settings
 from motes._lower.lowering import Lowered, Lowering
 from motes._run.calls import compile_for
+from motes._run.inputs import plain_pars
 from motes._run.options import Options
 from motes._run.parameters import Pars, Values, read_values, shaped
 from motes.backend import Backend, Engine
@@ -167,6 +168,7 @@ class Compiler:
         sizes_only: bool = False,
     ) -> Prepared:
         model = self.model
+        pars = plain_pars(pars, self.parameters, options)
         if "dt" in self.parameters and self.parameters["dt"].required and model.sets_dt:
             pars = {"dt": options.dt, **pars}
         values = self.read(pars, n_particles, partial=sizes_only)
