@@ -48,6 +48,26 @@ def test_a_forecast_runs_each_draw_on_from_its_filtered_state(fit):
         assert_moments(own["y"].values, mean, variance + 0.49)
 
 
+@pytest.mark.parametrize("filter", ["gaussian", "guided"])
+def test_a_forecast_starts_from_the_state_that_its_own_filter_finds(filter):
+    likelihood = autoregression(filter=filter, n_particles=None)
+    best = fit_of(likelihood, {"drift": [0.3]})
+    forecast = best.forecast([8, 10], n_draws=400, parameter_uncertainty=False)
+    truth = exact(0.3, 2)
+    assert_moments(
+        forecast["x"].values, truth.filtered.mean[[7, 9], 0], truth.filtered.sd[[7, 9], 0] ** 2
+    )
+    paths = best.trajectories(n_draws=100)["x"].values
+    assert_moments(paths, truth.smoothed.mean[:8, 0], truth.smoothed.sd[:8, 0] ** 2)
+
+
+def test_draws_that_share_one_run_through_the_data_are_as_if_each_had_its_own():
+    fitted = counter({"time": [1, 2, 4], "y": [2, 2, 4]}, draws=[2])
+    shared = fitted.forecast([6, 8], n_draws=3, parameter_uncertainty=False)
+    assert shared.equals(fitted.forecast([6, 8], n_draws=3))
+    assert shared["total"].values.tolist() == [[12, 16]] * 3
+
+
 def test_a_forecast_from_a_maximum_carries_the_uncertainty_of_the_estimate():
     # The log-likelihood is quadratic in the drift, and the forecast's mean is linear in it.
     below, middle, above = (exact(drift).log_likelihood for drift in (-1, 0, 1))

@@ -60,7 +60,7 @@ class _Runner:
             more = {"n_particles": self.likelihood.n_particles * factor} if factor > 1 else {}
             copy = self.likelihood.replace(seed=seed, n_threads=self._n_threads, **more)
             return self._copies.setdefault(factor, copy)
-        if not copy.exact:
+        if not copy._deterministic:
             fresh = Randomness(seed, copy._options.chain, copy.n_particles)
             copy.set_rng_state([np.concatenate([fresh.particles.T, fresh.resampling.T])])
         return copy
@@ -84,6 +84,7 @@ def filter_draws(
             keep
             and len(jobs) > 1
             and likelihood.compare is None
+            and likelihood.filter == "bootstrap"
             and _allows_per_particle(likelihood)
         ):
             seed = subseed(jobs[0].seed, group)
@@ -110,7 +111,12 @@ def _filter_alone(source: _Runner, group: int, job: FilterJob) -> Values | str:
     for attempt in range(_ATTEMPTS):
         runner = source.seeded(seed := subseed(job.seed, group, attempt), 4**attempt)
         try:
-            result = runner._run(job.pars[group], n_trajectories=job.count if job.keep else 0)
+            result = runner.run(
+                job.pars[group],
+                states=False,
+                n_trajectories=job.count if job.keep else 0,
+                warn=False,
+            )
         except SimulationError as error:
             failure = str(error)
             continue
@@ -143,10 +149,10 @@ def log_likelihoods(
     totals = np.zeros(len(jobs))
     for group, likelihood in enumerate(likelihoods):
         runner = likelihood.replace(seed=jobs[0].seed, n_threads=n_threads)
-        shape = (1, runner.n_particles + 1, 4)
         for place, job in enumerate(jobs):
             # Any words will do for a state, and these cost far less than streams that jump apart.
             rng = np.random.default_rng(subseed(job.seed, group))
+            shape = (1, runner.n_particles + 1, 4)
             runner.set_rng_state(rng.integers(2**64, size=shape, dtype=np.uint64))
             try:
                 totals[place] += runner(job.pars[group])
@@ -202,13 +208,26 @@ def simulate_draws(
     return {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
 
 
+def _shared_start(likelihood: Likelihood, job: SimulationJob) -> tuple[float, Values] | None:
+    """Where nothing is random and the draws are all the same, one run through the data serves."""
+    model, count = likelihood.model, len(job.pars)
+    plain = isinstance(model, Model) and not model.continuous and len(likelihood.times)
+    if job.given is None or not plain or any(pars is not job.pars[0] for pars in job.pars):
+        return None
+    if job.times[0] == (end := float(likelihood.times[-1])):
+        return None
+    system = likelihood.system(job.pars[0], n_particles=1)
+    system.run_to(end)
+    return end, {name: cells.repeat(count, axis=0) for name, cells in system.get_state().items()}
+
+
 def _run(likelihood: Likelihood, job: SimulationJob) -> Values:
     system = likelihood.system(stacked(job.pars), n_particles=len(job.pars))
     # The times of a forecast reset a count, as those of the data do. A change of scenario does not.
     system._ensembles[0].data_times = np.union1d(likelihood.times, job.times)
     system._ensembles[0].windowing.aim_at(job.times)
-    if job.start:
-        system.set_state(job.start[1], time=job.start[0])
+    if start := job.start or _shared_start(likelihood, job):
+        system.set_state(start[1], time=start[0])
     streams = [name for name in job.variables if name in likelihood.model.streams]
     hidden = [name for name in job.variables if name not in streams]
     states = list(system.get_state())

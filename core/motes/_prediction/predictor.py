@@ -34,7 +34,7 @@ N_DRAWS = 200
 _FILTERS, _DYNAMICS, _LIKELIHOODS, _PARAMETERS = range(4)  # each has random numbers of its own
 _CELLS_AT_ONCE = 500_000
 _MOST_AT_ONCE = 50
-_FEWEST_PARTICLES = 500
+_FEWEST_PARTICLES, _FEWEST_GUIDED = 500, 64
 
 
 class Predictor:
@@ -73,7 +73,7 @@ class Predictor:
     def trajectories(self, draws: Sequence[Draw], variables: Any) -> xr.Dataset:
         self._timeline.require_data()
         names = self._names(variables, states=True, streams=False)
-        if self._likelihood.exact:
+        if self._likelihood._deterministic:
             return self.simulated(draws, names)
         draws, found = self._filtered(draws, keep=names)
         return self._dataset([found], self._timeline.observed, draws)
@@ -82,7 +82,7 @@ class Predictor:
         """Data along paths that are conditioned on the real data."""
         self._timeline.require_data()
         names = self._names(variables, states=False, streams=True)
-        if self._likelihood.exact:
+        if self._likelihood._deterministic:
             return self.simulated(draws, names)
         draws, found = self._filtered(draws, keep=[*self._likelihood.model.states, *names])
         jobs = [
@@ -129,7 +129,7 @@ class Predictor:
         timeline.require_ahead(changes)
         # A run with no noise has nothing to learn from a filter, and simply starts again.
         draws, finals = sample(), None
-        if not self._likelihood.exact:
+        if not self._likelihood._deterministic:
             draws, finals = self._filtered(draws, keep=None)
         stops = {change.time for scenario in changes.values() for change in scenario}
         pars = self._by_group(draws)
@@ -182,7 +182,8 @@ class Predictor:
         return [pars[group] if self._space.by_group else pars for group in self._groups]
 
     def _by_group(self, draws: Sequence[Draw]) -> list[Sequence[Pars]]:
-        return list(zip(*map(self._pars, draws), strict=True))
+        pars = {key: self._pars(draw) for key, draw in {id(d): d for d in draws}.items()}
+        return list(zip(*(pars[id(draw)] for draw in draws), strict=True))
 
     def _over_data(self, draws: Sequence[Draw], names: Sequence[str]) -> list[SimulationJob]:
         return [
@@ -250,7 +251,7 @@ class Predictor:
 
 def with_enough_particles(likelihood: Likelihood) -> Likelihood:
     """A filter's path is biased by about 1 / n_particles, even if the parameters are not."""
-    fewest = 1 if likelihood.exact else _FEWEST_PARTICLES
+    fewest = _FEWEST_GUIDED if likelihood.filter in ("gaussian", "guided") else _FEWEST_PARTICLES
     return likelihood.replace(n_particles=max(likelihood.n_particles, fewest))
 
 

@@ -62,6 +62,7 @@ class Carried(Record):
 
     draws: dict[str, Floats]
     seed: int
+    filtering: dict[str, Any]  # the filter that the fit chose
     log_likelihoods: Floats | None = None
 
     def each(self) -> list[Draw]:
@@ -175,11 +176,12 @@ class _Origin:
     def _to_carry(self, result: Any) -> Carried:
         bayesian = isinstance(result, Fit)
         draws = result._sample(_CARRIED_DRAWS if bayesian else 1)
-        carried = Carried({n: np.array([d[n] for d in draws]) for n in draws[0]}, self._seed)
+        stacked = {name: np.array([draw[name] for draw in draws]) for name in draws[0]}
+        carried = Carried(stacked, self._seed, result.likelihood._stored_filter())
         # Inputs that change from one origin to the next may change the prior too.
         uncertain = self._plan.forecasting["parameter_uncertainty"]
         if bayesian and uncertain and not callable(self._plan.fixed):
-            with self._predictor(self._seed) as predictor:
+            with self._predictor(carried, self._seed) as predictor:
                 carried.log_likelihoods = predictor.log_likelihoods_of(draws)
         return carried
 
@@ -189,7 +191,7 @@ class _Origin:
             return None
         draws = carried.each()
         # On the fit's own random numbers, a filter's noise over the shared data cancels.
-        with self._predictor(carried.seed) as predictor, np.errstate(invalid="ignore"):
+        with self._predictor(carried, carried.seed) as predictor, np.errstate(invalid="ignore"):
             gains = predictor.log_likelihoods_of(draws) - carried.log_likelihoods
         if not np.isfinite(gains.max()):
             return None
@@ -197,15 +199,16 @@ class _Origin:
         if weights.sum() ** 2 < _LEAST_ESS * len(draws) * (weights**2).sum():
             return None
         count, variables = (self._plan.forecasting[name] for name in ("n_draws", "variables"))
-        with self._predictor(self._seed) as predictor:
+        with self._predictor(carried, self._seed) as predictor:
             points = (np.arange(count) + predictor.rng.random()) / count * weights.sum()
             picked = [draws[n] for n in np.searchsorted(weights.cumsum()[:-1], points, "right")]
             return predictor.forecast(lambda: picked, self._times, None, variables, self._given)
 
-    def _predictor(self, seed: int) -> Predictor:
+    def _predictor(self, carried: Carried, seed: int) -> Predictor:
         shaping = {name: value for name, value in self._plan.fitting.items() if name in _SHAPING}
         space = make_space(self._likelihood, fixed=self._fixed, **shaping)
-        return Predictor(with_enough_particles(self._likelihood), space, seed, self._executor)
+        likelihood = with_enough_particles(self._likelihood.replace(**carried.filtering))
+        return Predictor(likelihood, space, seed, self._executor)
 
     def _kept(self, forecast: xr.Dataset) -> dict[str, Any]:
         """The horizons that were asked for, with the labels that the data give to array streams."""
