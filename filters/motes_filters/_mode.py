@@ -47,7 +47,7 @@ class Mode:
 
 
 def _expand(twin: Twin, path: Path) -> Mode:
-    factors = factorise(twin, path, twin.jacobians(path))
+    factors = factorise(twin, path)
     twin.set_gain(factors.gain)
     before = np.vstack([twin.start, path.states[:-1]])[:, None, : twin.n_random]
     return Mode(path, path.noise - (before @ factors.gain)[:, 0], factors)
@@ -147,7 +147,7 @@ def find_mode(twin: Twin, tolerance: float, near: Mode | None = None) -> Mode:
 @np.errstate(all="ignore")
 def laplace_gradient(twin: Twin, mode: Mode, wrt: tuple[str, ...]) -> dict[str, Floats]:
     """The volume depends on the parameters directly, and through the mode, which they move."""
-    weights = volume_weights(twin, mode.factors, twin.jacobians(mode.path))
+    weights = volume_weights(twin, mode.path, mode.factors)
     pulls, direct = twin.bends(mode.path, *weights, wrt)
     by_noise, _, gradient = twin.slopes(mode.path, wrt, pulls)
     gradient = {name: gradient[name] + direct[name] for name in wrt}

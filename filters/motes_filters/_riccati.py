@@ -8,14 +8,13 @@ distribution given the state before it.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from motes.filter import Path, Twin
 from motes.protocols import Floats
-
-_SYMMETRISE_EVERY = 8  # stages; rounding grows where the dynamics are unstable
+from motes_filters._scan import inverse_root, scan
 
 
 class NoMode(Exception):
@@ -66,49 +65,46 @@ def _through_positive_part(matrices: Floats, weights: Floats) -> Floats:
     )
 
 
-def factorise(twin: Twin, path: Path, jacobians: Floats) -> Factors:
-    n, m, d, count = twin.n_random, twin.n_seen, twin.n_noise, twin.n_stages
-    hessians = np.nan_to_num(twin.score_derivatives(path)[1], posinf=0, neginf=0)
+def _look_back(later: Any, jacobian: Any, seen: Any) -> tuple[Any, ...]:
+    d, total = jacobian.shape[0] - jacobian.shape[1], later + seen
+    weighted, by_noise, by_state = jacobian @ total, jacobian[:d, :], jacobian[d:, :]
+    root = inverse_root(weighted[:d, :] @ by_noise.T)
+    explained = root @ (weighted[:d, :] @ by_state.T)
+    earlier = weighted[d:, :] @ by_state.T - explained.T @ explained
+    return (earlier + earlier.T) * 0.5, explained.T @ root * -1, root, later
+
+
+def _smooth(covariance: Any, jacobian: Any, gain: Any, root: Any, pull: Any) -> tuple[Any, ...]:
+    d = root.shape[0]
+    closed, shaken = jacobian[d:, :] + gain @ jacobian[:d, :], root @ jacobian[:d, :]
+    # The covariances of the new state with the old, with the noise, and with itself.
+    with_state = closed.T @ covariance
+    with_noise = with_state @ gain + shaken.T @ root
+    new = with_state @ closed + shaken.T @ shaken
+    return new, pull @ with_noise, pull @ with_state, new
+
+
+def _by_stage(twin: Twin, curvature: Floats) -> Floats:
+    every = np.zeros((twin.n_stages, twin.n_random, twin.n_random))
+    every[twin.observed, : twin.n_seen, : twin.n_seen] = curvature
+    return every
+
+
+def factorise(twin: Twin, path: Path) -> Factors:
+    hessians = twin.score_derivatives(path)[1]
+    hessians[~np.isfinite(hessians)] = 0
     curvature = _positive_part(-hessians)
-    seen: list[Floats | None] = [None] * count
-    for stage, matrix in zip(twin.observed.tolist(), curvature, strict=True):
-        seen[stage] = matrix
-    ahead, root, cross = np.empty((count, n, n)), np.empty((count, d, d)), np.empty((count, d, n))
-    later, prior = np.zeros((n, n)), np.eye(d)
-    for stage in reversed(range(count)):
-        ahead[stage], jacobian = later, jacobians[stage]
-        if (own := seen[stage]) is not None:
-            later[:m, :m] += own
-        joint = jacobian.dot(later).dot(jacobian.T)
-        # LAPACK reads these transposed, and so its upper factor is our lower one.
-        factor, failed = lapack.dpotrf((joint[:d, :d] + prior).T, 0, 1, 1)
-        if failed:
-            raise NoMode
-        root[stage] = inverse = lapack.dtrtri(factor, 0, 0, 1)[0].T
-        explained = inverse.dot(joint[:d, d:], cross[stage])
-        later = joint[d:, d:] - explained.T.dot(explained)
-        if not stage % _SYMMETRISE_EVERY:
-            later = (later + later.T) / 2
-    if not np.isfinite(later).all():
+    inputs = twin.jacobians(path), _by_stage(twin, curvature)
+    gain, root, ahead = scan(_look_back, twin.backend, twin.n_random, *inputs, backward=True)
+    if not np.isfinite(gain[0].sum() + root[0].sum()):  # a failure spreads to the first stage
         raise NoMode
-    return Factors(flipped(cross) @ -root, root, ahead, hessians, curvature)
+    return Factors(gain, root, ahead, hessians, curvature)
 
 
-def volume_weights(twin: Twin, factors: Factors, jacobians: Floats) -> tuple[Floats, Floats]:
+def volume_weights(twin: Twin, path: Path, factors: Factors) -> tuple[Floats, Floats]:
     """The derivatives of `log_volume` by the Jacobians and by the Hessians."""
-    d, m, observed = twin.n_noise, twin.n_seen, twin.observed
-    by_noise = jacobians[:, :d]
-    closed, shaken = jacobians[:, d:] + factors.gain @ by_noise, factors.root @ by_noise
-    added = flipped(shaken) @ shaken
-    carried, covariances = np.empty(added.shape), np.empty(added.shape)
-    covariance = np.zeros(added.shape[1:])
-    for stage, move in enumerate(closed):
-        covariance = move.T.dot(covariance, carried[stage]).dot(move) + added[stage]
-        covariances[stage] = covariance
-    # The covariance of each new state with the noise, and with the old state.
-    joint = np.concatenate([carried @ factors.gain + flipped(shaken) @ factors.root, carried], 2)
-    pull = -factors.ahead
-    pull[observed, :m, :m] -= factors.curvature
-    return pull @ joint, _through_positive_part(
-        -factors.hessians, covariances[observed, :m, :m] / 2
-    )
+    pull, m = -factors.ahead - _by_stage(twin, factors.curvature), twin.n_seen
+    inputs = twin.jacobians(path), factors.gain, factors.root, pull
+    *by_jacobian, covariances = scan(_smooth, twin.backend, twin.n_random, *inputs)
+    seen = covariances[twin.observed, :m, :m] / 2
+    return np.concatenate(by_jacobian, axis=2), _through_positive_part(-factors.hessians, seen)

@@ -27,7 +27,6 @@ from motes._run.randomness import Randomness
 from motes.backend.streams import splitmix64, to_uniform, word_block
 from motes.errors import DataError, MotesError, ParameterError, SimulationError
 from motes.filter import Filter, Trace, Twin, run_filter
-from motes.filter._twin import why_no_twin
 from motes.protocols import Floats, PerParticle
 
 Compare = Callable[[Mapping[str, Floats], Mapping[str, Any], Mapping[str, Any]], Any]
@@ -161,7 +160,7 @@ class SeriesLikelihood:
             return (
                 "the model includes C" if self.model.includes else "the model is in continuous time"
             )
-        return self.ensemble and why_no_twin(self.ensemble, self.times)
+        return self.ensemble and Twin._why_not(self.ensemble, self.times)
 
     def is_linear(self) -> bool:
         if self.ensemble is None and self.tuning.near is not None:
@@ -179,7 +178,7 @@ class SeriesLikelihood:
         key = "twin", part.start, part.stop, whole
         if weights is None and key in self.helpers:
             return self.helpers[key]  # type: ignore[no-any-return]
-        if reason := self.why_no_twin() or why_no_twin(system, self.times, whole):
+        if reason := self.why_no_twin() or Twin._why_not(system, self.times, whole):
             raise cannot_serve(self.filter.name, reason)
         data = data_table(system, self.streams, len(self.times))[part]
         twin = Twin._along(system, self.times[part], data, weights, whole)

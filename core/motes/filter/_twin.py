@@ -36,27 +36,6 @@ def _stages_of(specialisation: Any, whole: bool) -> Stages | None:
         return Stages(lowered, whole) if is_plain(lowered) else None
 
 
-def why_no_twin(ensemble: Ensemble, times: Floats, whole: bool = False) -> str | None:
-    assert isinstance(ensemble, CompiledEnsemble)
-    if ensemble.specialisation.settings.per_particle:
-        return "some parameters differ between particles"
-    if ensemble.model.continuous or not (stages := _stages_of(ensemble.specialisation, whole)):
-        return "the model is not made of plain steps in discrete time"
-    if not stages.n_seen:
-        return "no random draw reaches the data"
-    if not getattr(ensemble.specialisation.engine(running, ensemble.backend), "can_steer", False):
-        return f"the backend '{ensemble.backend.name}' cannot steer draws"
-    size, grid = stages.n_random + stages.n_noise, ensemble.grid
-    n_stages = len(times) + (max(times, default=grid.t0) - grid.t0) / (grid.dt or 1)
-    needed = 8 * n_stages * (_MATRICES * stages.n_random * size + size * size + 4 * stages.n_states)
-    if size > _MOST_CELLS or needed > min(_MOST_BYTES, memory_limit() / 4):
-        return (
-            f"the state is too large for its recursion, with {stages.n_random:,} random cells and "
-            f"{stages.n_noise:,} draws in each of {n_stages:,.0f} steps ({needed / 1e9:,.1f} GB)"
-        )
-    return None
-
-
 @dataclass(frozen=True)
 class Path:
     """A run of the twin, by stage: the log density of the data, the new state, and the noise."""
@@ -94,13 +73,38 @@ class Twin:
         self._ensemble, self._table, self._data, self._whole = ensemble, table, data, whole
         self._stages, self._tape = stages, Tape(stages, ensemble.layout.n_data)
         self.n_stages, self.n_noise, self.is_linear = len(table), stages.n_noise, stages.is_linear
-        self.n_random, self.n_seen = stages.n_random, stages.n_seen
+        self.n_random, self.n_seen, self.backend = stages.n_random, stages.n_seen, ensemble.backend
         self.observed = np.flatnonzero(table[:, stages.first_flag + Flag.OBSERVED])
         self._order = np.concatenate([np.arange(v.start, v.start + v.size) for v in stages.blocks])
         self.start = np.zeros(stages.n_states) if start is None else start
         self._linearised: tuple[object, Floats, Path | None] = None, np.empty(0), None
         self._jobs: dict[Purpose, Any] = {}
         self._rows = self._new_rows(self._tape.gain, slice(None))
+
+    @staticmethod
+    def _why_not(ensemble: Ensemble, times: Floats, whole: bool = False) -> str | None:
+        assert isinstance(ensemble, CompiledEnsemble)
+        if ensemble.specialisation.settings.per_particle:
+            return "some parameters differ between particles"
+        if ensemble.model.continuous or not (stages := _stages_of(ensemble.specialisation, whole)):
+            return "the model is not made of plain steps in discrete time"
+        if not stages.n_seen:
+            return "no random draw reaches the data"
+        if not getattr(
+            ensemble.specialisation.engine(running, ensemble.backend), "can_steer", False
+        ):
+            return f"the backend '{ensemble.backend.name}' cannot steer draws"
+        size, grid = stages.n_random + stages.n_noise, ensemble.grid
+        n_stages = len(times) + (max(times, default=grid.t0) - grid.t0) / (grid.dt or 1)
+        needed = (
+            8 * n_stages * (_MATRICES * stages.n_random * size + size * size + 4 * stages.n_states)
+        )
+        if size > _MOST_CELLS or needed > min(_MOST_BYTES, memory_limit() / 4):
+            return (
+                f"the state is too large for its recursion, with {stages.n_random:,} random cells and "
+                f"{stages.n_noise:,} draws in each of {n_stages:,.0f} steps ({needed / 1e9:,.1f} GB)"
+            )
+        return None
 
     @staticmethod
     def _along(
