@@ -20,6 +20,7 @@ from motes._docstrings import with_run_options
 from motes._likelihood.choosing import Choice, choose
 from motes._likelihood.filters import cannot_serve, find_filter
 from motes._likelihood.gradient import value_and_gradient
+from motes._likelihood.many import log_likelihoods
 from motes._likelihood.observed import Observed, in_model_time, with_start
 from motes._likelihood.outcomes import (
     FilterResult,
@@ -286,8 +287,8 @@ class Likelihood:
             if type(pars) is dict and dict not in map(type, pars.values()):
                 return self._series[0].value(pars)
             each, named = split_groups(pars)
-            values = [self._series[0].value(own) for own in each]
-            return values[0] if named is None else np.array(values)
+            series = self._series[0]
+            return series.value(each[0]) if named is None else log_likelihoods(series, each)
         total = 0.0
         for group, series, own in self._each(pars):
             with naming_group(group):

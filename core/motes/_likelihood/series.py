@@ -12,7 +12,7 @@ import numpy as np
 
 from motes._likelihood.diagnosis import explain
 from motes._likelihood.filters import cannot_serve
-from motes._likelihood.native import NativeRun, Rewriter, can_run_natively, data_table
+from motes._likelihood.native import NativeRun, can_run_natively, data_table
 from motes._likelihood.observed import Observed
 from motes._likelihood.outcomes import FilterResult, Impossible, Snapshot, collapse
 from motes._likelihood.parameters import smooth_parameters
@@ -24,6 +24,7 @@ from motes._run.labelling import as_dataset
 from motes._run.options import Options
 from motes._run.parameters import Pars
 from motes._run.randomness import Randomness
+from motes._run.rewriter import Rewriter
 from motes.backend.streams import splitmix64, to_uniform, word_block
 from motes.errors import DataError, MotesError, ParameterError, SimulationError
 from motes.filter import Filter, Trace, Twin, run_filter
@@ -278,9 +279,13 @@ class SeriesLikelihood:
             kept = (getattr(native.weighing, n) for n in "log_weights terms ess n_invalid".split())  # noqa: SIM905
             trace = Trace(*map(np.copy, kept))
         else:
+            # A solver that stops at every row takes other steps, but the terms should be a call's.
+            terms = self.native.solved_terms() if self.native and not start else None
             trace, tracker = self.guarded(
                 lambda: self.stepwise(start, moments.tolist(), states, paths)
             )
+            if terms is not None and np.isfinite(terms + trace.terms).all():
+                trace.terms[:] = terms
             self.filter.finish(trace)
             saved = zip(save_at, moments, strict=True)
             found["saved"] = {key: tracker.saved[at] for key, at in saved if at in tracker.saved}
