@@ -38,7 +38,7 @@ ARRAYS = {"v": np.zeros(3), "m": np.zeros((2, 3))}
 
 def linear(y=Y, **options):
     data = {"time": np.arange(1, len(y) + 1), "y": y}
-    return motes.likelihood(motes.parse(LINEAR), data, **options)
+    return motes.likelihood(motes.parse(LINEAR), data, **{"filter": "bootstrap", **options})
 
 
 def linear_posterior(noise):

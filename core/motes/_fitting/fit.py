@@ -20,7 +20,7 @@ from motes._fitting.filtering import with_filter
 from motes._fitting.outcome import make_result
 from motes._likelihood.likelihood import Likelihood
 from motes._problem.job import Job
-from motes._problem.pilot import choose_centring, reparametrised
+from motes._problem.pilot import choose_centring, non_centred, reparametrised
 from motes._problem.priors.reading import describe_prior
 from motes._problem.request import read_starts
 from motes._problem.space import Space, make_space
@@ -117,11 +117,12 @@ def fit(
     methods()  # a checkpoint holds their records, so they are loaded first
     store = Checkpoint(checkpoint)
     seed, guess, notes = choose_seed(store.seed if seed is None else seed), None, list[str]()
+    any_scale = _takes_any_scale(plugin, space, options)
+    rough = non_centred(space) if any_scale else space
     # A checkpoint that was begun on the bootstrap filter goes on with it.
     if not (likelihood.chose_filter and store.seed is not None and store.has("filter", None)):
-        likelihood, guess, notes = with_filter(
-            likelihood, space, starts, seed, plugin and plugin.name
-        )
+        name = plugin and plugin.name
+        likelihood, guess, notes = with_filter(likelihood, rough, starts, seed, name)
     if plugin is None:
         plugin, reasons = _pick(likelihood, space, store)
         notes += reasons
@@ -130,14 +131,18 @@ def fit(
     counts |= {"min_ess": min_ess, "max_draws": max_draws}
     chosen, counts = _configured(plugin, options, counts)
     goal = read_goal(*(counts.pop(name, None) for name in _GOAL))
-    if _takes_any_scale(chosen):
+
+    def job_on(space: Space) -> Job:
+        near = guess and space.position(guess)
+        return Job(likelihood, space, Starts(space, starts), seed, chosen, near)
+
+    if any_scale:
         if store.seed is None:
-            store.centring = choose_centring(likelihood, space, starts, seed)
+            store.centring, failed = choose_centring(job_on(rough))
+            notes += failed
         space, changed = reparametrised(space, store.centring)
         notes += changed
-    job = Job(
-        likelihood, space, Starts(space, starts), seed, chosen, guess and space.position(guess)
-    )
+    job = job_on(space)
     settings = {
         "prior": describe_prior(space.request.priors),
         **describe(shaping | {"per_group": sorted(space.per_group), "transform": transform}),
@@ -177,7 +182,7 @@ def _configured(
     return method, {name: count for name, count in given.items() if name not in own}
 
 
-def _takes_any_scale(method: Sampler | Method) -> bool:
+def _takes_any_scale(plugin: Plugin | None, space: Space, options: Mapping[str, Any]) -> bool:
     """Not so for a maximum, or for the user's own proposal, which is for the values as written."""
-    bayesian = isinstance(method, Sampler) or "prior" in method.needs
-    return bayesian and getattr(method, "covariance", None) is None
+    bayesian = plugin is None or issubclass(plugin, Sampler) or "prior" in plugin.needs
+    return bayesian and space.has_prior and options.get("covariance") is None

@@ -171,7 +171,7 @@ class Predictive(Result):
             "fit": partial(self._ribbons, self.posterior_predictive, forecast),
             "states": partial(self._ribbons, self.trajectories, forecast),
             **self._parameter_pictures(),
-            **({} if self.likelihood.exact else {"filter": self._filter_picture}),
+            **({} if self.likelihood._deterministic else {"filter": self._filter_picture}),
         }
 
     def _ribbons(self, predict: Any, forecast: Any, variables: Variables) -> Drawing:
