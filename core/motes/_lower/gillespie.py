@@ -10,6 +10,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Iterator
+from typing import TypeVar
 
 from motes._builtins.algebra import (
     ZERO,
@@ -42,6 +43,8 @@ from motes._lower.sum_tree import SumTree
 from motes.errors import Place, SimulationError
 from motes.ir import Affine, Expr, Load, Search, Stage, Var
 from motes.ir.expressions import apply
+
+Key = TypeVar("Key")
 
 _MIDDLE = 0.5 - 1e-7  # just short of it, so that `step` still rounds to this step
 
@@ -191,29 +194,41 @@ class _Process:
             wait()
 
     def _fire(self, scope: Scope, channel: Expr) -> Changes:
-        """Move one person. Flows that reach a state in the same way share one store."""
+        """Move one person. A state has a store for leaving and one for entering, or one for both."""
         builder, changes = self.builder, Changes()
         indices = [builder.bind(Load(x, shift=channel), "index") for x in self._index_tables()]
-        steps: dict[tuple[str, Region], Expr] = {}
+        ways: dict[tuple[str, int], dict[Region, Expr]] = {}
         for flow in self.flows:
             var = self.stored[flow.total]
             first = self.tree.starts[var]
             chosen = (channel >= first) & (channel < first + var.size)
             one = builder.bind(select(equal(channel, first) if var.size == 1 else chosen, 1, 0))
-            for end, step in zip(flow.ends, (-one, one, one), strict=True):
+            for role, end in enumerate(flow.ends):
                 if end and var.size:
-                    key = end.state, self._region(end, indices)
-                    steps[key] = steps[key] + step if key in steps else step
+                    _add(ways.setdefault((end.state, role), {}), self._region(end, indices), one)
+        steps: dict[tuple[str, Region], Expr] = {}
+        for (name, role), taken in ways.items():
+            region, one = self._merged(taken)
+            _add(steps, (name, region), one if role else -one)
         for (name, region), step in steps.items():
-            step, cell = (
-                builder.bind(step, "step"),
-                locate(scope, name, region).of(self.stored[name]),
-            )
+            step, var = builder.bind(step, "step"), self.stored[name]
+            cell = locate(scope, name, region).of(var)
             builder.store(cell, cell + step)
             if name in self.sums:
                 builder.store(self.sums[name], self.sums[name] + step)
             note_change(changes, name, region, unequal(step, 0))
         return changes
+
+    def _merged(self, taken: dict[Region, Expr]) -> tuple[Region, Expr]:
+        """Of these cells, the one that is marked with a 1; and 1 if there is any."""
+        (region, total), *others = taken.items()
+        for other, one in others:
+            region = tuple(
+                old if old == new else self.builder.bind(select(one > 0, new, old), "index")
+                for old, new in zip(region, other, strict=True)
+            )
+            total = total + one
+        return region, total
 
     def _region(self, end: End, indices: list[Expr]) -> Region:
         def index(axis: int | None, offset: Expr) -> Expr:
@@ -238,6 +253,10 @@ class _Process:
                     for table, index in zip(tables, (*visit.indices, *[ZERO] * rank), strict=False):
                         setup.builder.store((start + visit.cell).of(table), index)
         return tables
+
+
+def _add(totals: dict[Key, Expr], key: Key, value: Expr) -> None:
+    totals[key] = totals[key] + value if key in totals else value
 
 
 def _not_whole(name: str, place: Place, values: tuple[float, ...]) -> SimulationError:

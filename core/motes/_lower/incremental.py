@@ -90,7 +90,8 @@ def catch_up(
         return
     if math.prod(shape) <= FEW_CELLS or name in reads.names:
         before = builder.local("before", var.stage)
-        builder.store(Load(before), Load(var)) if not shape else None
+        if not shape:
+            builder.store(Load(before), Load(var))
         now.fill(var, lines, reads_itself=name in reads.names)
         then(None)
         changes[name] = {whole: TRUE if shape else unequal(Load(var), Load(before))}

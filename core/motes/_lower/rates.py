@@ -6,8 +6,9 @@ import functools
 import math
 from dataclasses import replace
 
-from motes._builtins.algebra import FALSE, TRUE, ZERO, as_number, equal, rounded, select
+from motes._builtins.algebra import FALSE, TRUE, ZERO, absolute, as_number, equal, rounded, select
 from motes._language.definition import Flow
+from motes._language.graph import nodes_of
 from motes._language.printer import show
 from motes._language.syntax import Builtin, Call, Index, Name, Node, Number, String, cell_of, walk
 from motes._lower.scope import Scope
@@ -25,25 +26,27 @@ def rate(scope: Scope, call: Call) -> Expr:
     flow, value = model.flows[int(number.value)], as_number(scope.value(node))
     if value.stage > Stage.SHARED:  # or else all that follows from it is still hoisted
         value = scope.builder.bind(value, "rate")
-    valid = (value >= -_SLACK[model.dynamics]) & (value < math.inf)
-    excused: Expr = FALSE
-    if value.varies and (states := _states_behind(scope, node)):
-        if flow.source:  # real models divide by an empty compartment
-            people = cell_of(flow.source.state, flow.source.axes, call.place)
-            excused = equal(scope.number(people), 0)
-        for name in states if model.dynamics == "ode" else ():
-            excused = excused | ~(_least(scope, name, call) >= 0)  # the solver has overshot
+    valid = value >= -_SLACK[model.dynamics]
+    if model.dynamics != "ode":  # a solver may try an infinite rate, and then a shorter step
+        valid = valid & (value < math.inf)
+    states = _states_behind(scope, node) if value.varies else []
+    empty: Expr = FALSE
+    if states and flow.source and _divides_by_state(scope, node):
+        empty = equal(scope.number(cell_of(flow.source.state, flow.source.axes, call.place)), 0)
+    excused = empty
+    for name in states if model.dynamics == "ode" else ():
+        excused = excused | ~(_least(scope, name, call) >= 0)  # the solver has overshot
     reads = _plain_reads(node)
     shown = [*scope.bound.values(), *map(replace(scope, guard=FALSE).value, reads)][:_MOST_SHOWN]
     labels = [*scope.bound, *map(show, reads)]
     scope.demand(
         valid | excused, functools.partial(_bad_rate, flow, labels), value, *shown, early=True
     )
-    if model.dynamics != "ode":
-        return select(value > 0, select(valid, value, 0) if excused != FALSE else value, 0)
-    if not (flow.source and excused != FALSE):
-        return value
-    return select(equal(value, value) | ~equal(scope.number(people), 0), value, ZERO)
+    if model.dynamics == "binomial":
+        return select(value > 0, value, 0)
+    if model.dynamics == "gillespie":
+        return select((value > 0) & (value < math.inf), value, 0)
+    return select(empty & ~(absolute(value) < math.inf), 0, value)
 
 
 def _states_behind(scope: Scope, node: Node) -> list[str]:
@@ -51,6 +54,18 @@ def _states_behind(scope: Scope, node: Node) -> list[str]:
     return [
         name for name in graph.behind(graph.reads([node]).names) if name in graph.model.initials
     ]
+
+
+def _divides_by_state(scope: Scope, node: Node) -> bool:
+    """Then the rate may be 0 / 0 where there is nobody for it to move, which is no fault."""
+    graph = scope.frame.lowering.graph
+    behind = graph.behind(graph.reads([node]).names)
+    lines = (line for name in behind for line in graph.model.equations.get(name, ()))
+    calls = (x for root in (node, *nodes_of(lines)) for x in walk(root) if isinstance(x, Call))
+    return any(
+        call.function == "_call" or (call.function == "/" and _states_behind(scope, call.args[1]))
+        for call in calls
+    )
 
 
 def _least(scope: Scope, name: str, call: Call) -> Expr:
