@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import motes
+from motes._builtins.functions import FUNCTIONS
 from motes._derive.partials import PARTIALS
-from motes._lower.functions import FUNCTIONS
 from motes.ir import OPERATIONS, Const
 from support.models import CASES, SIR
 

@@ -194,7 +194,7 @@ class _Process:
             wait()
 
     def _fire(self, scope: Scope, channel: Expr) -> Changes:
-        """Move one person. A state has a store for leaving and one for entering, or one for both."""
+        """Move one person. A state has at most a store for each way that flows touch it."""
         builder, changes = self.builder, Changes()
         indices = [builder.bind(Load(x, shift=channel), "index") for x in self._index_tables()]
         ways: dict[tuple[str, int], dict[Region, Expr]] = {}

@@ -1,1 +1,0 @@
-from motes._builtins.algebra import *  # noqa: F403

@@ -1,1 +1,0 @@
-from motes._builtins.densities import *  # noqa: F403

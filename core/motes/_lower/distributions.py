@@ -1,1 +1,0 @@
-from motes._builtins.distributions import *  # noqa: F403

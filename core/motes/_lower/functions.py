@@ -1,1 +1,0 @@
-from motes._builtins.functions import *  # noqa: F403
