@@ -9,6 +9,7 @@ step whole, which here is Newton's, nor step back from a run that fails.
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -131,15 +132,36 @@ def _first_path(twin: Twin) -> Path:
     return Path(np.concatenate(scores), np.concatenate(states), noise)
 
 
+def _mismatch(twin: Twin, mode: Mode) -> float:
+    """About the variance that one particle's log weight gains from the errors of the factors.
+
+    Were they right, the slope at a draw would point straight back at the mode.
+    """
+    draw = _normals(mode.offset.size)
+    missed = mode.whitened(twin.slopes(twin.run(mode.moved(draw)))[0]) + draw
+    return float(missed @ missed) / 2
+
+
+@functools.lru_cache(maxsize=8)
+def _normals(size: int) -> Floats:
+    return np.random.default_rng(0).standard_normal(size)
+
+
 @np.errstate(all="ignore")
-def find_mode(twin: Twin, tolerance: float, near: Mode | None = None) -> Mode:
-    """`near` is a mode at other parameters. It shortens the search, and leaves the twin's gain."""
+def find_mode(twin: Twin, tolerance: float, near: Mode | None = None, slack: float = 0) -> Mode:
+    """The mode, whose gain the twin then has.
+
+    `near` is a mode at other parameters, which shortens the search. Its factors are kept, and the
+    recursion saved, if their mismatch is under `slack`.
+    """
     if near is not None and near.factors.gain.shape == (twin.n_stages, twin.n_random, twin.n_noise):
         twin.set_gain(near.factors.gain)
         start = Mode(twin.run(near.offset), near.offset, near.factors)
+        if start.path.log_density > -math.inf and not twin.is_linear:
+            start = _climb(twin, start, tolerance / 2)
+            if slack and start.converged and _mismatch(twin, start) < slack:
+                return start
         with contextlib.suppress(NoMode):
-            if start.path.log_density > -math.inf and not twin.is_linear:
-                start = _climb(twin, start, tolerance / 2)
             return _settle(twin, start.path, tolerance)
     return _settle(twin, _first_path(twin), tolerance)
 

@@ -23,6 +23,7 @@ from motes_filters._mode import PRECISE, ROUGH, Mode, find_mode
 from motes_filters._riccati import NoMode
 
 _THREADED_SIZE = 32  # below this, BLAS takes one thread unasked
+_SLACK = 0.3  # the variance that may be added, to save the recursion
 _LOST = "The guide found no path that fits the data, so the particles were not steered."
 
 
@@ -83,7 +84,8 @@ class Guided(Filter):
 
     def _search(self, twin: Twin, near: Mode | None, tolerance: float = ROUGH) -> Mode | None:
         with contextlib.suppress(NoMode), one_thread(twin):
-            return find_mode(twin, tolerance, near)
+            slack = _SLACK * self.series.system.n_particles * self.noisy
+            return find_mode(twin, tolerance, near, slack)
         return None
 
     def _mode(self, twin: Twin) -> Mode | None:

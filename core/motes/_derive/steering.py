@@ -6,10 +6,10 @@ normal is proposed from another, and the particle's weight takes the ratio of th
 
 from __future__ import annotations
 
-import math
+import functools
 from dataclasses import dataclass, replace
 
-from motes._builtins.algebra import clamp, exp, log, log1p, pnorm, select, sqrt
+from motes._builtins.algebra import TRUE, clamp, exp, lgamma, log, log1p, pnorm, select, sqrt
 from motes._derive.twin import Flag, Stages
 from motes._derive.twin_programs import assembled, feed_back
 from motes._lower.builder import Builder
@@ -70,10 +70,11 @@ class Steered:
         with update.loop(0, noise.size) as i:
             z, w = Load(normals, i), Load(noise, i)
             update.store(weight, weight + 0.5 * (z - w) * (z + w))
-        stages.move(update, noise, _exactly)
+        exactly = functools.partial(_exactly, weight)
+        stages.move(update, noise, exactly)
 
         compare.n_results = 1
-        stages.score(compare, _exactly)
+        stages.score(compare, exactly)
         ahead = _look_ahead(compare, stages, guide)
         compare.store(Load(stages.density), Load(stages.density) + weight + ahead)
         compare.store(weight, -ahead)
@@ -98,7 +99,7 @@ def _look_ahead(builder: Builder, stages: Stages, guide: Guide) -> Expr:
     return total
 
 
-def _exactly(builder: Builder, statement: Statement, w: Expr | None) -> None:
+def _exactly(weight: Load, builder: Builder, statement: Statement, w: Expr | None) -> None:
     if w is None or not isinstance(statement, Draw) or statement.primitive == "hypergeometric":
         builder.emit(statement)
     elif statement.primitive in ("binomial", "poisson"):
@@ -107,7 +108,7 @@ def _exactly(builder: Builder, statement: Statement, w: Expr | None) -> None:
             replace(statement, primitive="qbinom" if len(args) == 3 else "qpois", args=args)
         )
     elif statement.primitive == "gamma":
-        builder.store(Load(statement.var), _gamma(builder, w, statement.args[0]))
+        builder.store(Load(statement.var), _gamma(builder, w, statement.args[0], weight))
     else:
         builder.store(Load(statement.var), w if statement.primitive == "normal" else _uniform(w))
 
@@ -117,18 +118,36 @@ def _uniform(w: Expr) -> Expr:
     return (clamp(pnorm(w), 0, 1 - 2**-52) + 1) - (1 - 2**-53)
 
 
-def _gamma(builder: Builder, w: Expr, shape: Expr) -> Expr:
-    """Marsaglia and Tsang's method, with `w` as its first attempt, which is rarely refused.
+def _gamma(builder: Builder, w: Expr, shape: Expr, weight: Load) -> Expr:
+    """No gamma quantile is cheap, so this takes a map that is close to it, and corrects that."""
+    value, small = Load(builder.local("gamma", Stage.VARYING)), shape < 1
+    builder.store(value, 0)
+    with builder.when(TRUE if shape.varies else ~small):
+        builder.store(value, _large_gamma(builder, w, builder.bind(select(small, 1, shape))))
+    with builder.when(TRUE if shape.varies else small):
+        found, ratio = _small_gamma(builder, w, shape)
+        builder.store(value, select(small, found, value))
+        builder.store(weight, weight + select(small, ratio, 0))
+    return value
 
-    A shape under 1 needs a second normal. Both are then made from `w` and a fresh one.
-    """
-    small, spare = shape < 1, builder.draw("normal")
-    raised = builder.bind(select(small, shape + 1, shape), "shape")
-    x = builder.bind(select(small, (w + spare) * math.sqrt(0.5), w), "x")
-    d = raised - 1 / 3
-    y = builder.bind(x / sqrt(9 * d), "y")
+
+def _large_gamma(builder: Builder, w: Expr, shape: Expr) -> Expr:
+    """Marsaglia and Tsang's method, with `w` as its first attempt. It refuses under 1 in 20."""
+    d = shape - 1 / 3
+    y = builder.bind(w / sqrt(9 * d), "y")
     excess = d * (3 * (log1p(y) - y) - y * y * (3 + y))
-    accepted = (y > -1) & (log(builder.draw("uniform")) < x * x / 2 + excess)
-    value = select(accepted, d * (1 + y) * (1 + y) * (1 + y), builder.draw("gamma", raised))
-    shrink = exp(log(_uniform((w - spare) * math.sqrt(0.5))) / shape)
-    return value * select(small, shrink, 1)
+    accepted = (y > -1) & (log(builder.draw("uniform")) < w * w / 2 + excess)
+    return select(accepted, d * (1 + y) * (1 + y) * (1 + y), builder.draw("gamma", shape))
+
+
+def _small_gamma(builder: Builder, w: Expr, shape: Expr) -> tuple[Expr, Expr]:
+    """The quantile of a generalised exponential, and the log of the gamma's density over its own.
+
+    The idea is Kundu and Gupta's (2007). This scale keeps the ratio of the densities near 1.
+    """
+    scale = 0.6 + 0.4 * shape
+    power = builder.bind(exp(log(_uniform(w)) / shape), "power")
+    unit = builder.bind(-log1p(-power), "unit")
+    stretch = select(power > 1e-15, unit / power, 1)
+    ratio = (shape - 1) * log(stretch) + unit * (1 - scale)
+    return scale * unit, ratio + (shape * log(scale) - lgamma(shape + 1))

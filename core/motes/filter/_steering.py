@@ -47,12 +47,16 @@ class Steering:
         self._steered = np.ones(stages.n_noise)
         for span in unsteered(stages):
             self._steered[span] = 0
+        self._root: Floats | None = None
         self._fused: tuple[Callable[[], None], Weighing] | None = None
 
     def propose_by(self, offset: Any, gain: Any, root: Floats) -> None:
-        """Set the proposal of each stage. Each `root` is lower triangular."""
+        """Set the proposal of each stage. Each `root` is lower triangular, and goes with one `gain`."""
         guide, table, d = self._guide, self._table, self._stages.n_noise
         table[:, rows(guide.offset)] = offset
+        if root is self._root:  # copying it would take as long as a run
+            return
+        self._root = root
         matrices(table, guide.gain, self._stages.n_random, d)[:] = gain
         matrices(table, guide.root, d, d)[:] = root
         table[:, guide.log_scale.start] = np.log(root.diagonal(0, -2, -1)) @ self._steered

@@ -78,6 +78,7 @@ class Twin:
         self._order = np.concatenate([np.arange(v.start, v.start + v.size) for v in stages.blocks])
         self.start = np.zeros(stages.n_states) if start is None else start
         self._linearised: tuple[object, Floats, Path | None] = None, np.empty(0), None
+        self._gain: object = None
         self._jobs: dict[Purpose, Any] = {}
         self._rows = self._new_rows(self._tape.gain, slice(None))
 
@@ -193,7 +194,10 @@ class Twin:
 
     def set_gain(self, gain: Floats | float) -> None:
         """From now on, the noise of each stage has `state @ gain` added, by (stage, cell, noise)."""
-        matrices(self._rows, self._tape.gain, self.n_random, self.n_noise)[:] = gain
+        if gain is not self._gain:
+            matrices(self._rows, self._tape.gain, self.n_random, self.n_noise)[:] = self._gain = (
+                gain
+            )
 
     def run(self, offset: Floats) -> Path:
         """Run with the noise `offset`, by (stage, noise), and the gain."""
