@@ -49,9 +49,7 @@ def test_auto_reaches_the_maximum_and_reports_the_unbiased_likelihood(likelihood
 
 def test_a_profile_uses_the_same_filters(likelihood, top):
     found = fit(likelihood, start=START, method="profile", parameter="s", n_points=12)
-    ends = [
-        optimize.brentq(lambda s: best_at(s) + top.fun + 1.92, top.x, far) for far in (0.1, 4)
-    ]
+    ends = [optimize.brentq(lambda s: best_at(s) + top.fun + 1.92, top.x, far) for far in (0.1, 4)]
     assert found.interval == pytest.approx(ends, abs=0.08 * np.ptp(ends))
 
 

@@ -1,5 +1,7 @@
+import shutil
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -131,6 +133,30 @@ def test_horizons_are_counted_in_the_spacing_of_the_data(frequency):
     # Horizon 3 counts one interval, and not the two since horizon 1.
     assert tested.forecasts[dates[3]]["cases"].mean("draw").values == pytest.approx(21, rel=0.1)
     assert motes.to_hub(tested.forecasts[dates[3]])["horizon"].unique().tolist() == [1, 3]
+
+
+def test_data_that_a_distribution_reads_are_given_and_not_scored():
+    model = motes.parse(
+        RATE.text.replace("Poisson(expected)", "Poisson(expected * p); p <- data()")
+    )
+    likelihood = motes.likelihood(model, {"time": range(1, 9), "cases": CASES, "p": [1] * 8})
+    options = {"origins": [6], "start": {"rate": 5}, "n_paths": 50, "seed": 1}
+    scores = motes.backtest(likelihood, given=lambda known: {"p": 0}, **options).scores
+    assert scores[["target", "wis"]].values.tolist() == [["cases", pytest.approx(19)]]
+    with pytest.warns(motes.MotesWarning, match="1 of 1 forecasts has missing values"):
+        assert motes.backtest(likelihood, **options).scores.empty
+
+
+def test_a_checkpoint_of_format_1_is_gone_on_from(tmp_path, monkeypatch):
+    shutil.copy(Path(__file__).with_name("version-1.checkpoint"), tmp_path / "backtest")
+    monkeypatch.setattr("motes._scoring.backtest.run_origin", None)
+    assert stored_backtest(tmp_path / "backtest").scores["observed"].tolist() == [20, 18]
+
+
+def stored_backtest(path):
+    likelihood = motes.likelihood(RATE, {"time": range(1, 9), "cases": CASES}, backend="numpy")
+    options = {"start": {"rate": 5}, "n_paths": 5, "parameter_uncertainty": False, "seed": 1}
+    return motes.backtest(likelihood, origins=[3, 4], checkpoint=path, **options)
 
 
 def test_groups_have_a_row_each_and_missing_truth_is_counted():

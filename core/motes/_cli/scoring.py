@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -56,7 +57,9 @@ class ScoreOptions:
         from motes._scoring.score import SCORES
 
         estimates = scores.filter([*SCORES, "relative_wis"]).map(lambda x: float(f"{x:.10g}"))
-        write_frame(scores.assign(**dict(estimates.items())), self.out)
+        write_frame(
+            scores.assign(**{name: estimates[name] for name in estimates.columns}), self.out
+        )
 
 
 def score(
@@ -122,7 +125,7 @@ def backtest(
 
     from motes._scoring.hub import write_frame
 
-    pictures = {"forecasts": plot, "calibration": calibration}
+    pictures: dict[Any, Path | None] = {"forecasts": plot, "calibration": calibration}
     check_picture(plot, "--plot")
     check_picture(calibration, "--calibration")
     likelihood, keywords = prepare_fit(
@@ -145,7 +148,7 @@ def backtest(
         )
     for kind, file in pictures.items():
         if file:
-            save_picture(lambda kind=kind: result.plot(kind), file)
+            save_picture(functools.partial(result.plot, kind), file)
     scoring.write(result.score(**scoring.keywords()))
     if not quiet:
         for line in repr(result).partition("\nWarning:")[0].splitlines():

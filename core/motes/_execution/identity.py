@@ -53,11 +53,11 @@ def _facts(job: Job) -> dict[str, Any]:
         "filter": None if likelihood.filter == "bootstrap" else likelihood.filter,
         "backend": likelihood.backend,
         "n_particles": None if likelihood.chose_particles else likelihood.n_particles,
-        **{name: _option(value) for name, value in job.method},
+        **{name: describe_code(value) for name, value in job.method},
     }
 
 
-def _option(value: Any) -> Any:
+def describe_code(value: Any) -> Any:
     if code := getattr(value, "__code__", None):
         constants = [c for c in code.co_consts if isinstance(c, str | int | float)]
         return [code.co_code.hex(), code.co_names, constants]

@@ -12,13 +12,14 @@ import numpy as np
 
 from motes._data.calendar import show_time
 from motes._execution.checkpoint import Checkpoint
+from motes._execution.identity import describe_code
 from motes._execution.progress import Progress
 from motes._execution.workers import Workers
 from motes._likelihood.likelihood import Likelihood
 from motes._prediction.predictor import Seed, require_count
 from motes._prediction.timeline import Timeline
 from motes._problem.priors.reading import read_prior
-from motes._run.options import choose_seed, whole_number
+from motes._run.options import Options, choose_seed, whole_number
 from motes._scoring.origin import Finished, Plan, run_alone, run_origin
 from motes._scoring.result import Backtest
 from motes._serialisation import describe, digest
@@ -104,7 +105,7 @@ def backtest(
     times, store = _origins(likelihood, origins), Checkpoint(checkpoint)
     forecasting = {
         "n_draws": require_count(whole_number("n_paths", n_paths, 2)),
-        "variables": variables or list(likelihood.model.streams) or None,
+        "variables": variables or (None if likelihood.compare else list(likelihood.model.streams)),
         "parameter_uncertainty": parameter_uncertainty,
     }
     seed = choose_seed(store.seed if seed is None else seed)
@@ -113,10 +114,10 @@ def backtest(
         likelihood, _horizons(horizons), seed, fixed, given, fitting, forecasting, carry_forward
     )
     workers = Workers(executor, n_workers, plan)
-    saved: dict[str, Finished] = store.open(seed, lambda: _facts(plan)) or {}
+    saved: dict[str, tuple[str, Finished]] = store.open(seed, lambda: _facts(plan)) or {}
     keys = _keys(plan, times) if checkpoint else {}
     found: dict[float, Finished | Exception] = {
-        origin: saved[key] for origin, key in keys.items() if key in saved
+        float(origin): one for origin, (key, one) in saved.items() if keys.get(float(origin)) == key
     }
     run = _in_turn(plan, times, found, executor, n_workers)
     if not carry_forward:
@@ -129,7 +130,7 @@ def backtest(
             for origin, outcome in run:
                 found[origin] = outcome
                 if isinstance(outcome, Finished) and origin in keys:
-                    saved[keys[origin]] = outcome
+                    saved[repr(origin)] = keys[origin], outcome
                     store.offer(lambda: saved)
                 bar.update(len(found), len(times), show_time(origin, likelihood.data.dated))
         except KeyboardInterrupt:
@@ -194,7 +195,10 @@ def _horizons(horizons: Any) -> list[int]:
 def _facts(plan: Plan) -> dict[str, Any]:
     """What a checkpoint must share with this backtest. `_keys` covers the data."""
     likelihood, model = plan.likelihood, plan.likelihood.model
-    run = {k: v for k, v in likelihood.options.items() if k not in ("seed", "chain", "n_threads")}
+    # Options at their default are left out, so that a new one spoils no checkpoint.
+    usual = Options().as_dict() | {name: likelihood.options[name] for name in ("seed", "n_threads")}
+    run = {name: value for name, value in likelihood.options.items() if value != usual[name]}
+    options = {"compare": likelihood.compare, **plan.fitting}
     return {
         "the kind of run": "backtest",
         "the model": [getattr(model, "text", None), describe(getattr(model, "includes", model))],
@@ -205,7 +209,7 @@ def _facts(plan: Plan) -> dict[str, Any]:
         "seed": plan.seed,
         "carry_forward": plan.carry_forward,
         "the options of the forecast": describe(plan.forecasting),
-        **describe(plan.fitting),
+        **{name: describe_code(value) for name, value in options.items()},
         "prior": read_prior(plan.fitting["prior"]),
     }
 

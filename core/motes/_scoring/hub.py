@@ -130,8 +130,10 @@ def _reference(forecast: xr.Dataset, given: Any) -> tuple[Any, float]:
 
 
 def _horizons(table: pd.DataFrame, reference: Any, unit: float) -> pd.Series[Any]:
-    spans = table["target_end_date"] - reference
-    horizons = (spans / pd.Timedelta(days=1) if spans.dtype.kind == "m" else spans) / unit
+    spans: pd.Series[Any] = table["target_end_date"] - reference
+    horizons: pd.Series[Any] = (
+        spans / pd.Timedelta(days=1) if spans.dtype.kind == "m" else spans
+    ) / unit
     slack = 0.1 if spans.dtype.kind == "m" and unit > 30 else 1e-6  # months differ in length
     whole = ((horizons - horizons.round()).abs() < slack).all()
     return horizons.round().astype(int) if whole else horizons
@@ -139,7 +141,7 @@ def _horizons(table: pd.DataFrame, reference: Any, unit: float) -> pd.Series[Any
 
 def _present(block: Forecasts) -> Forecasts:
     """A stream has no forecast between the ends of its windows."""
-    absent = np.isnan(block.values).all(axis=1)
+    absent = np.asarray(np.isnan(block.values).all(axis=1))
     if (bad := ~np.isfinite(block.values).all(axis=1) & (~absent | absent.all())).any():
         raise ParameterError(
             f"The forecast of {described(block.labels.iloc[bad.argmax()])} is not a finite number.",

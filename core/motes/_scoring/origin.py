@@ -80,7 +80,9 @@ class Finished(Record):
     warnings: list[str] = field(default_factory=list)
 
     def dataset(self) -> xr.Dataset:
-        dataset = xr.Dataset.from_dict(self.forecast)
+        dataset = xr.Dataset.from_dict(self.forecast).assign_attrs(
+            warnings="\n".join(self.warnings)
+        )
         if isinstance(dataset.attrs["origin"], str):
             return dataset.assign_coords(time=dates_from_days(dataset["time"].values))
         return dataset
@@ -170,7 +172,8 @@ class _Origin:
             starts = [draws[n] for n in np.random.default_rng(0).permutation(len(draws))[:_STARTS]]
             # The new data may be impossible where the last fit ended.
             with contextlib.suppress(FitError):
-                return fit(self._likelihood, progress=False, **options | {"start": starts})
+                warm: dict[str, Any] = {**options, "start": starts}
+                return fit(self._likelihood, progress=False, **warm)
         return fit(self._likelihood, progress=False, **options)
 
     def _to_carry(self, result: Any) -> Carried:

@@ -27,6 +27,7 @@ class Backtest:
 
     Attributes:
         forecasts: By origin, a dataset like that of `fit.forecast`, with a coordinate `horizon`.
+            Its attribute `warnings` holds those of its fit and forecast.
         failures: By origin, the error of each that failed.
         refitted: The origins that were fitted. The others reweighted an earlier posterior.
         warnings: Each reason to doubt the result.
@@ -59,7 +60,7 @@ class Backtest:
         )
 
     def _label(self, time: float) -> Any:
-        return pd.Timestamp(dates_from_days(time)[()]) if self.likelihood.data.dated else time
+        return pd.Timestamp(dates_from_days(time).item()) if self.likelihood.data.dated else time
 
     def _digest(self, texts: Mapping[float, str], total: int, what: str) -> list[str]:
         shown = [show_time(time, self.likelihood.data.dated) for time in texts]

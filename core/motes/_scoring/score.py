@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from motes._data.names import listing
 from motes._scoring import rules
@@ -94,10 +95,14 @@ def score_each(forecast: Any, truth: Any, scale: Scale, name: str = "the forecas
     values = observed(labels, known)
     each = np.split(values, np.cumsum([len(block.labels) for block in blocks])[:-1])
     found = pd.concat(map(score_block, blocks, each, [scale] * len(blocks)), ignore_index=True)
-    scores = labels.assign(observed=values).join(found[[n for n in SCORES if n in found]])
+    scores: pd.DataFrame = labels.assign(observed=values).join(
+        found[[n for n in SCORES if n in found]]
+    )
     if isinstance(forecast, xr.Dataset):
         # A stream has no forecast, and no truth, between the ends of its windows.
-        absent = np.concatenate([np.isnan(block.values).all(axis=1) for block in blocks])
+        absent: NDArray[np.bool_] = np.concatenate(
+            [np.isnan(block.values).all(axis=1) for block in blocks]
+        )
         return scores[~(absent & np.isnan(values))].reset_index(drop=True)
     # A forecast that has both quantiles and samples takes only its CRPS from the samples.
     return scores.groupby(list(labels), dropna=False, observed=True).first().reset_index()
@@ -160,7 +165,7 @@ def summarised(scores: pd.DataFrame, by: str | Sequence[str] | None) -> pd.DataF
     table = scores
     if by is not None:
         columns = [by] if isinstance(by, str) else list(by)
-        labels = [column for column in scores if column not in _NUMBERS]
+        labels = [column for column in scores.columns if column not in _NUMBERS]
         for column in (column for column in columns if column not in labels):
             hint = suggest(column, labels, f"Choose from: {listing(labels)}.")
             raise ParameterError(f"The scores cannot be averaged by {column!r}.", hint=hint)

@@ -60,7 +60,7 @@ class LongTable:
 
     def _refuse(self, column: str, bad: pd.Series[bool], expected: str) -> None:
         if bad.any():
-            cell = self.frame[column][row := bad.idxmax()]
+            cell, row = self.frame[column][bad].iloc[0], bad.idxmax()
             raise self.fault(
                 row, f"{quoted(cell)} in the column {quoted(column)} is not {expected}."
             )

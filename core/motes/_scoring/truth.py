@@ -113,7 +113,9 @@ def observed(labels: pd.DataFrame, truth: LongTable) -> Floats:
     labels, frame = standard_names(labels), truth.frame
     if "time" not in labels:
         raise DataError("The forecast has no column target_end_date.")
-    keys = [column for column in labels if column in frame and column not in ("value", "as_of")]
+    keys = [
+        column for column in labels.columns if column in frame and column not in ("value", "as_of")
+    ]
     _require_alike(labels, frame)
     wanted, known = (comparable(table[keys]) for table in (labels, frame))
     versions = known.assign(as_of=frame.get("as_of", 0)).sort_values("as_of", kind="stable")
@@ -121,7 +123,7 @@ def observed(labels: pd.DataFrame, truth: LongTable) -> Floats:
         row = repeated.idxmax()
         raise truth.fault(
             row,
-            f"there is more than one value for {described(frame.loc[row, keys])}.",
+            f"there is more than one value for {described(frame.loc[[row], keys].iloc[0])}.",
             "Keep one row for each forecast, or say in a column as_of when each was reported.",
         )
     latest = versions.drop_duplicates(keys, keep="last").assign(value=frame["value"])
