@@ -32,6 +32,7 @@ class CEngine:
         self._program, self._width = program, width
         self._libraries: dict[tuple[int | None, str], Any] = {}
         self._sources: dict[int | None, ModelSource] = {}
+        self._reports = report_names(program)
         self._costs: dict[str, float] = {}
         self._included = included_source(program)
         if self._included:
@@ -75,7 +76,7 @@ class CEngine:
         return self._costs[kernel]
 
     def _numbers(self, job: Job, report: str) -> dict[str, Any]:
-        reports = report_names(self._program)
+        reports = self._reports
         numbers: dict[str, Any] = {
             "n_particles": job.streams.shape[1],
             "n_state": len(job.state),

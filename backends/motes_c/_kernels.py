@@ -6,8 +6,20 @@ import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from motes import ir
+from motes.ir import loops
+from motes_c._cells import CellDraws
 from motes_c._expressions import Printer, bare
-from motes_c._schedule import Block, RowCall, Step, all_steps, evaluated, reads, schedule, written
+from motes_c._schedule import (
+    SHORT_LOOP,
+    Block,
+    RowCall,
+    Step,
+    all_steps,
+    evaluated,
+    reads,
+    schedule,
+    written,
+)
 from motes_c._storage import allocate
 
 # A compiler's time grows faster than the size of a function, so long kernels are cut into parts.
@@ -46,14 +58,18 @@ def _indented(lines: Iterable[str]) -> Iterator[str]:
 
 
 class KernelWriter:
-    """`storage` says how much scratch the functions need. `names` has each kernel's name in C."""
+    """`storage` says how much scratch the functions need. `names` has each kernel's name in C.
+
+    With `compact`, short loops are written out, which suits those of a solver.
+    """
 
     def __init__(
-        self, key: str, kernel: ir.Kernel, names: Mapping[str, str], *, tiled: bool
+        self, key: str, kernel: ir.Kernel, names: Mapping[str, str], *, tiled: bool, compact: bool
     ) -> None:
         self.name, self._names = names[key], names
         self.calls = {s.kernel for s in ir.statements(kernel.body) if isinstance(s, ir.Call)}
-        self._parts = _parts(schedule(kernel, tiled=tiled))
+        self._parts = _parts(schedule(kernel, tiled=tiled, compact=compact))
+        self._compact, self._uses = compact, loops.uses(kernel)
         self.storage = allocate(self._parts, tiled=tiled)
         self._printer = Printer(tiled, self.storage.registers)
         self._declared: set[ir.Var] = set()
@@ -113,11 +129,12 @@ class KernelWriter:
                 yield "EACH_VECTOR {"
             case ir.If(condition) | ir.While(condition):
                 test = bare(self._printer.text(condition))
-                test = f"ANYWHERE({test})" if self._printer.is_vector(condition) else test
+                test = f"IN_ANY_LANE({test})" if self._printer.is_vector(condition) else test
                 yield f"{type(block.head).__name__.lower()} ({test}) {{"
                 if isinstance(block.head, ir.While):
                     yield "  STOP_IF_TOLD;"
             case ir.For(i, start, stop, _, False):
+                yield from self._hints(block.head, in_sweep)
                 yield f"for (i64 {i} = {start}; {i} < {stop}; {i}++) {{"
             case ir.For(i, start, stop):
                 yield f"for (i64 {i} = {stop + -1}; {i} >= {start}; {i}--) {{"
@@ -126,8 +143,17 @@ class KernelWriter:
         if not block.head and any(isinstance(step, ir.Check) for step in block.body):
             yield "if (failed) return 1;"
 
+    def _hints(self, loop: ir.For, in_sweep: bool) -> Iterator[str]:
+        turns, is_alone = loops.turns(loop), not self._printer.tiled
+        if turns is None or not all(isinstance(statement, ir.Store) for statement in loop.body):
+            return
+        if turns <= SHORT_LOOP and self._compact and (in_sweep or is_alone):
+            yield "UNROLLED"
+        elif is_alone and loops.is_independent(loop, self._uses, loops.running_totals(loop)):
+            yield "NO_OVERLAP"
+
     def _statement(
-        self, step: ir.Store | ir.Check | ir.Draw | ir.Call | RowCall, in_sweep: bool
+        self, step: ir.Store | ir.Check | ir.Draw | ir.Call | RowCall | CellDraws, in_sweep: bool
     ) -> Iterator[str]:
         printer = self._printer
         operand = printer.vector if in_sweep else printer.text
@@ -144,6 +170,11 @@ class KernelWriter:
                 listed = ", ".join(map(printer.row, (out, *rows)))
                 call = f"motes_{name}_row({'tile' if is_draw else 'n_vectors'}, {listed})"
                 yield f"DRAW_WHERE({printer.row(where)}, {call});" if where else f"{call};"
+            case CellDraws(primitive, out, cells, ir.Var() as words, first, stride) if primitive:
+                listed = ", ".join([out.name, *(var.name for var in cells), *"000"][:4])
+                yield f"motes_draw_cells({primitive.upper()}, {out.size}, {words.name} + {first}, {stride}, {listed});"
+            case CellDraws(out=out):
+                yield f"motes_take_words(tile, {out.size}, {out.name});"
             case ir.Call(kernel):
                 own = f"{self.storage.n_varying}, {self.storage.n_uniform}"
                 yield f"if ({self._names[kernel]}(SPACES_AFTER({own}))) return 1;"

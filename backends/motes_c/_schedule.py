@@ -14,9 +14,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from motes import ir
+from motes.ir import loops
+from motes_c._cells import CellDraws, batched_draws
 from motes_c._expressions import ROW_FUNCTIONS, is_call
 
 _SHORT_SUM = 64
+SHORT_LOOP = 8  # turns
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,27 +42,34 @@ class Block:
     body: tuple[Step, ...]
 
 
-Step = ir.Store | ir.Check | ir.Draw | ir.Call | RowCall | Block
+Step = ir.Store | ir.Check | ir.Draw | ir.Call | RowCall | CellDraws | Block
 
 
-def schedule(kernel: ir.Kernel, *, tiled: bool) -> tuple[Step, ...]:
+def schedule(kernel: ir.Kernel, *, tiled: bool, compact: bool) -> tuple[Step, ...]:
+    """With `compact`, every short loop goes inside a sweep if it can."""
     if not tiled:
-        return _as_written(kernel.body)
-    uses = Counter(var for s in all_steps(_as_written(kernel.body)) for var in reads(s))
-    return _Tiler(itertools.count(1), uses).arrange(kernel.body)
+        return tuple(_alone(kernel.body, loops.uses(kernel)))
+    uses = Counter(var for s in all_steps(_alone(kernel.body, None)) for var in reads(s))
+    return _Tiler(itertools.count(1), uses, compact=compact).arrange(kernel.body)
 
 
-def _as_written(body: Iterable[ir.Statement]) -> tuple[Step, ...]:
-    return tuple(
-        Block(s, _as_written(s.body)) if isinstance(s, ir.For | ir.If | ir.While) else s
-        for s in body
-    )
+def _alone(body: Iterable[ir.Statement | CellDraws], uses: loops.Uses | None) -> Iterator[Step]:
+    """The statements as they are written; but given `uses`, with draws made in batches."""
+    for statement in body:
+        if uses and isinstance(statement, ir.For) and (cut := batched_draws(statement, uses)):
+            yield from _alone(cut, None)
+        elif isinstance(statement, ir.For | ir.If | ir.While):
+            yield Block(statement, tuple(_alone(statement.body, uses)))
+        else:
+            yield statement
 
 
 def evaluated(step: Step) -> tuple[ir.Expr, ...]:
     """The expressions that a step itself evaluates, leaving out its body."""
     if isinstance(step, RowCall):
         return (*step.args, *ir.children(step.out), *([step.where] if step.where else []))
+    if isinstance(step, CellDraws):
+        return tuple(ir.Load(var) for var in (*step.args, step.words) if var)
     if isinstance(step, Block):
         return ir.operands(step.head) if step.head else ()
     return ir.operands(step)
@@ -76,7 +86,7 @@ def reads(step: Step) -> Iterator[ir.Var]:
 
 def written(step: Step) -> ir.Var | None:
     match step:
-        case ir.Store(ir.Load(var)) | RowCall(out=ir.Load(var)) | ir.Draw(var):
+        case ir.Store(ir.Load(var)) | RowCall(out=ir.Load(var)) | ir.Draw(var) | CellDraws(out=var):
             return var
     return None
 
@@ -109,13 +119,14 @@ def _turns(statement: ir.Statement) -> int:
     return (1 if length.terms else length.base) * max(map(_turns, statement.body), default=1)
 
 
-def _reduction(loop: ir.For, body: tuple[Step, ...]) -> Block | None:
+def _reduction(loop: ir.For, body: tuple[Step, ...], *, any_stores: bool) -> Block | None:
     """The loop as part of a sweep, if it only adds up scalars, which then stay in registers."""
     match body:
         case (Block(None, inner),):
             for step in all_steps(inner):
                 var = written(step)
-                if isinstance(step, ir.Check) or (var and (var.size > 1 or var.space != "local")):
+                is_total = not var or (var.size == 1 and var.space == "local")
+                if isinstance(step, ir.Check) or not (is_total or any_stores):
                     return None
             return Block(loop, inner)
     return None
@@ -124,8 +135,10 @@ def _reduction(loop: ir.For, body: tuple[Step, ...]) -> Block | None:
 class _Tiler:
     """Arranges one body. `uses` says how often the kernel reads each variable."""
 
-    def __init__(self, numbers: Iterator[int], uses: Mapping[ir.Var, int]) -> None:
-        self._numbers, self._uses = numbers, uses
+    def __init__(
+        self, numbers: Iterator[int], uses: Mapping[ir.Var, int], *, compact: bool
+    ) -> None:
+        self._numbers, self._uses, self._compact = numbers, uses, compact
         self._done: list[Step] = []
         self._sweep: list[Step] = []
         self._sweep_reads: set[ir.Var] = set()
@@ -144,8 +157,13 @@ class _Tiler:
     def _block(self, head: ir.For | ir.If | ir.While) -> None:
         # A long sum is best with the sweep inside it, since it then reads memory in order.
         long = _turns(head) > _SHORT_SUM
-        body = _Tiler(self._numbers, self._uses).arrange(head.body)
-        if isinstance(head, ir.For) and not long and (reduction := _reduction(head, body)):
+        body = _Tiler(self._numbers, self._uses, compact=self._compact).arrange(head.body)
+        short = self._compact and _turns(head) <= SHORT_LOOP
+        if (
+            isinstance(head, ir.For)
+            and not long
+            and (reduction := _reduction(head, body, any_stores=short))
+        ):
             self._in_sweep(reduction)
         else:
             self._after_sweep(Block(head, body))

@@ -179,6 +179,7 @@ def _wishes(command: tuple[str, ...]) -> Iterator[tuple[list[str], str | None]]:
             yield ["-mcpu=native"], None  # the vectors are as wide without it
     yield ["-fopenmp"], "Each filter or simulation runs on one thread, without OpenMP"
     yield [_DEEP_BRACKETS], None
+    yield ["-fno-tree-pre"], None  # GCC's pass leaves some plain loops unfit for vectors
 
 
 def _processor() -> str:

@@ -100,10 +100,6 @@ class Expressions:
     ) -> None:
         self._emit, self._in_memory, self._tiled = emit, in_memory, tiled
         self._n_named = 0
-        self.absorbed: set[str] = set()  # counters of loops that were merged into inner ones
-
-    def index(self, form: Affine) -> str:
-        return str(Affine(form.base, tuple(t for t in form.terms if t[0] not in self.absorbed)))
 
     def write(self, roots: Sequence[Expr]) -> list[str]:
         """The code of each root. Whatever is long, or is needed twice, is first given a name."""
@@ -124,7 +120,7 @@ class Expressions:
     def cell(self, cell: Load, shift: str | None) -> str:
         if not self._in_memory(cell.var):
             return cell.var.name
-        index = [] if shift and cell.at == Affine() else [self.index(cell.at)]
+        index = [] if shift and cell.at == Affine() else [str(cell.at)]
         if cell.shift:
             index.append(
                 f"tile({shift})" if self._tiled and cell.shift.varies else f"whole({shift})"
@@ -136,7 +132,7 @@ class Expressions:
             case Const(value):
                 return _number(value)
             case Count(value):
-                return _Text(f"real({self.index(value)})")
+                return _Text(f"real({value})")
             case Clock():
                 return _Text("frame.clock")
             case Load():

@@ -21,9 +21,9 @@ from motes.ir import (
     operands,
     routines,
 )
+from motes.ir.loops import merged
 from motes_numba._expressions import Expressions
 from motes_numba._functions import FunctionBody, KernelFunctions
-from motes_numba._loops import merged
 from motes_numba._runtime.vocabulary import LANES
 
 HEADER = "from motes_numba._runtime import *\n"
@@ -118,7 +118,7 @@ class _Function:
             case If(body=body):
                 self._block(f"if anywhere({args[0]})", body)
             case For():
-                self._loop(*merged(statement))
+                self._loop(merged(statement))  # one loop is quicker to compile than a nest
 
     def _while(self, loop: While) -> None:
         """The test is inside the loop, since it may take several lines."""
@@ -130,14 +130,11 @@ class _Function:
             self._statement(statement)
         self._depth -= 1
 
-    def _loop(self, loop: For, absorbed: set[str]) -> None:
-        index = self._expressions.index
-        span = f"{index(loop.start)}, {index(loop.stop)}".removeprefix("0, ")
+    def _loop(self, loop: For) -> None:
+        span = f"{loop.start}, {loop.stop}".removeprefix("0, ")
         if loop.backward:
-            span = f"{index(loop.stop + -1)}, {index(loop.start + -1)}, -1"
-        self._expressions.absorbed |= absorbed
+            span = f"{loop.stop + -1}, {loop.start + -1}, -1"
         self._block(f"for {loop.counter} in range({span})", loop.body)
-        self._expressions.absorbed -= absorbed
 
     def _is_tile_variable(self, var: Var) -> bool:
         return self._functions.is_tile(var) and not self._functions.in_memory(var)

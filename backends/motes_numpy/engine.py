@@ -40,6 +40,12 @@ def _draw(primitive: str, words: Any, *args: Any) -> Any:
     return PRIMITIVES[primitive](np.ravel(words), *flat).reshape(shape)[()]
 
 
+def _add_up(counter: Ints, total: Any, terms: Any) -> Any:
+    """One term after another, as the loop would: `np.sum` takes them in pairs."""
+    _, total, terms = np.broadcast_arrays(counter, total, terms)
+    return np.concatenate([total[:1], terms]).cumsum(axis=0)[-1]
+
+
 _VOCABULARY: dict[str, Any] = {
     **{f"op_{name}": operation.evaluate for name, operation in OPERATIONS.items()},
     "real": np.float64,
@@ -48,6 +54,7 @@ _VOCABULARY: dict[str, Any] = {
     "search": lambda knots, x: np.float64(1) * np.searchsorted(knots, x, side="right"),
     "everywhere": lambda holds: holds.all() if isinstance(holds, np.ndarray) else holds,
     "anywhere": lambda holds: holds.any() if isinstance(holds, np.ndarray) else holds,
+    "add_up": _add_up,
     "failure": _failure,
     "draw": _draw,
 }

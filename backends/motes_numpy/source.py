@@ -7,12 +7,11 @@ into further axes, ahead of the particles, by making their counters arrays.
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from motes import ir
-from motes_numpy import loops
+from motes.ir import loops
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "lt": "<", "le": "<=", "eq": "=="}
 _INFIX |= {"ne": "!=", "and": "&", "or": "|"}
@@ -30,9 +29,10 @@ def _array(var: ir.Var) -> str:
 
 @dataclass(frozen=True)
 class _Writer:
-    uses: Counter[ir.Var] | None  # None to keep every loop
+    uses: loops.Uses | None  # None to keep every loop
     indent: str = "    "
     axes: tuple[str, ...] = ()  # the counters that are arrays
+    totals: frozenset[ir.Var] = frozenset()  # summed along the only axis
 
     def cell(self, cell: ir.Load) -> str:
         if _is_scalar(cell.var):
@@ -102,6 +102,9 @@ class _Writer:
 
     def simple(self, statement: ir.Statement, word: ir.Affine) -> str:
         match statement:
+            case ir.Store(cell, ir.Op(args=(_, term))) if cell.var in self.totals:
+                listed = self.listed([cell, term], self.axes[0])
+                return f"{cell.var.name} = add_up({listed})"
             case ir.Store(cell, value):
                 # A row of an array is a view of it, and the plus sign makes a copy.
                 view = isinstance(value, ir.Load) or getattr(value, "name", "") == "select"
@@ -125,12 +128,14 @@ class _Writer:
         if loop.backward:
             order, turn = f"reversed({order})", turn * -1 + ((loops.turns(loop) or 0) - 1)
         worthwhile = self.axes or n_words or loops.count([loop], object) >= _WORTH_AN_AXIS
-        if self.uses is not None and worthwhile and loops.is_independent(loop, self.uses):
+        is_flat = not self.axes and not any(isinstance(s, ir.For) for s in loop.body)
+        totals = frozenset(loops.running_totals(loop) if is_flat and not loop.backward else ())
+        if self.uses is not None and worthwhile and loops.is_independent(loop, self.uses, totals):
             if n_words and not self.axes:
                 yield f"{self.indent}words = run.words({n_words})"
             axis = f"run.axis({loop.start}, {loop.stop}, {len(self.axes)})"
             yield f"{self.indent}{loop.counter} = {axis}"
-            inner = replace(self, axes=(*self.axes, loop.counter))
+            inner = replace(self, axes=(*self.axes, loop.counter), totals=totals)
         else:
             yield f"{self.indent}for {loop.counter} in {order}:"
             inner = replace(self, indent=self.indent + "    ")
@@ -148,6 +153,6 @@ def program_source(program: ir.Program, *, across_cells: bool = False) -> str:
             if not _is_scalar(var):
                 shape = f"({var.size}, *run.shape)" if var.varies else var.size
                 lines.append(f"    {var.name} = empty({shape})")
-        uses = Counter(cell.var for cell in loops.accesses(kernel.body)) if across_cells else None
+        uses = loops.uses(kernel) if across_cells else None
         lines += [*_Writer(uses).block(kernel.body, ir.Affine()), "", ""]
     return "\n".join(lines[:-1])

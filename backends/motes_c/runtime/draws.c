@@ -114,3 +114,46 @@ double motes_gamma(Tile *tile, double shape) { ALONE(gamma, out, ROW(shape)); }
 double motes_hypergeometric(Tile *tile, double m, double n, double k) {
   return hypergeometric(next_word(tile->streams[0])[0], m, n, k);
 }
+
+/* A word follows from the second part of a stream alone, so that part stands for it. */
+void motes_take_words(Tile *tile, i64 n, double *words) {
+  word stream[4] = {tile->streams[0][0], tile->streams[0][1], tile->streams[0][2],
+                    tile->streams[0][3]};
+  for (i64 i = 0; i < n; i++) {
+    ((u64 *)words)[i] = stream[1][0];
+    next_word(stream);
+  }
+  for (int k = 0; k < 4; k++) tile->streams[0][k] = stream[k];
+}
+
+/* The cells take the places of particles in a tile, whose streams are made to give their words. */
+void motes_draw_cells(int primitive, i64 n, const double *words, i64 stride, double *out,
+                      const double *a, const double *b, const double *c) {
+  const double *const given[] = {a, b, c};
+  for (i64 first = 0; first < n; first += MAX_WIDTH) {
+    const int count = n - first < MAX_WIDTH ? (int)(n - first) : MAX_WIDTH;
+    Streams streams[MAX_VECTORS];
+    real x[3][MAX_VECTORS], drawn[MAX_VECTORS];
+    Tile tile = {.n_vectors = (count + LANES - 1) / LANES, .streams = streams};
+    for (int v = 0; v < tile.n_vectors; v++) {
+      const int at = v * LANES;
+      real second = BY_LANE(words[stride * (first + (at + lane < count ? at + lane : 0))]);
+      streams[v][0] = streams[v][1] = streams[v][2] = streams[v][3] = (word)second;
+    }
+    for (int k = 0; k < 3 && given[k]; k++) {
+      x[k][tile.n_vectors - 1] = splat(given[k][first]);
+      __builtin_memcpy(x[k], given[k] + first, 8 * (unsigned)count);
+    }
+    switch (primitive) {
+      case UNIFORM: motes_uniform_row(&tile, drawn); break;
+      case NORMAL: motes_normal_row(&tile, drawn); break;
+      case BINOMIAL: motes_binomial_row(&tile, drawn, x[0], x[1]); break;
+      case POISSON: motes_poisson_row(&tile, drawn, x[0]); break;
+      case QBINOM: motes_qbinom_row(&tile, drawn, x[0], x[1], x[2]); break;
+      case QPOIS: motes_qpois_row(&tile, drawn, x[0], x[1]); break;
+      case GAMMA: motes_gamma_row(&tile, drawn, x[0]); break;
+      default: motes_hypergeometric_row(&tile, drawn, x[0], x[1], x[2]);
+    }
+    __builtin_memcpy(out + first, drawn, 8 * (unsigned)count);
+  }
+}

@@ -20,10 +20,17 @@ typedef real row[WIDTH / LANES];
 #define SPACES_AFTER(n_varying, n_uniform) \
   tile, shared, state, result, varying + n_varying, uniform + n_uniform, segment, data
 
-#define APART __attribute__((noinline))
-#define EACH_VECTOR for (i64 v = 0; v < n_vectors; v++)
+/* Before a loop whose turns share no memory. GCC gives up on proving that past a few arrays. */
+#ifdef __clang__
+#define NO_OVERLAP
+#else
+#define NO_OVERLAP _Pragma("GCC ivdep")
+#endif
 
-#define ANYWHERE(condition) ({ mask found = {0}; EACH_VECTOR found |= condition; any(found); })
+#define APART __attribute__((noinline))
+#define EACH_VECTOR for (i64 v = 0; v < (WIDTH == LANES ? 1 : n_vectors); v++)
+
+#define IN_ANY_LANE(condition) ({ mask found = {0}; EACH_VECTOR found |= condition; any(found); })
 #define STOP_IF_TOLD \
   if (RARELY(__atomic_load_n(tile->stop, __ATOMIC_RELAXED))) return motes_fail(tile, STOPPED, 0, 0)
 

@@ -23,7 +23,7 @@ enum { STOPPED = -5 }; /* as in motes.backend.Fault */
 typedef int Kernel(Tile *tile); /* 0, or 1 after a failure */
 
 typedef struct {
-  int width; /* 1, or a power of two from BUNDLE to MAX_WIDTH */
+  int width; /* 1, or a power of two up to MAX_WIDTH: from BUNDLE if counts are drawn, else LANES */
   i64 n_results, n_varying, n_uniform;
   Kernel *setup, *initial, *begin, *update;
   Kernel *const *reports;
@@ -70,6 +70,12 @@ double motes_qbinom(Tile *tile, double u, double n, double p);
 double motes_qpois(Tile *tile, double u, double mean);
 double motes_gamma(Tile *tile, double shape);
 double motes_hypergeometric(Tile *tile, double m, double n, double k);
+
+/* For a lone particle: take n words, and later make n draws from every stride-th of them. */
+enum { UNIFORM, NORMAL, BINOMIAL, POISSON, QBINOM, QPOIS, GAMMA, HYPERGEOMETRIC };
+void motes_take_words(Tile *tile, i64 n, double *words);
+void motes_draw_cells(int primitive, i64 n, const double *words, i64 stride, double *out,
+                      const double *a, const double *b, const double *c);
 
 /* Unlike C's own, these give NaN if either argument is NaN. */
 INLINE double motes_min(double a, double b) { return a < b || a != a ? a : b; }

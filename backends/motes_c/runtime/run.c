@@ -17,7 +17,7 @@ static void simulate(Worker *worker) {
   const i64 n = job->n_particles, width = motes_model.width;
   i64 size = width;
   if (width > 1 && worker->n_threads > 1)
-    size = round_up(parts(n, round_up(parts(n, width), worker->n_threads)), GRAIN);
+    size = smaller(round_up(parts(n, round_up(parts(n, width), worker->n_threads)), GRAIN), width);
   for (i64 first; (first = atomic_fetch_add(&worker->team->next_particle, size)) < n;) {
     motes_place_tile(&worker->tile, first, (int)smaller(size, n - first));
     motes_load_state(worker);

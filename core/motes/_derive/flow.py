@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
 
 from motes._derive.partials import smooth_inputs
 from motes._lower.lowering import Lowered
 from motes.ir import (
     Check,
-    Draw,
     Expr,
     External,
-    For,
     If,
     Load,
     Op,
@@ -24,12 +21,12 @@ from motes.ir import (
     Store,
     Var,
     While,
-    children,
     is_condition,
+    mapped,
     operands,
     statements,
 )
-from motes.ir.walk import distinct, with_children
+from motes.ir.walk import distinct
 
 _JUMPING = frozenset(("floor", "ceil", "trunc", "round", "mod"))
 
@@ -111,32 +108,9 @@ def relocated(
 ) -> tuple[Statement, ...]:
     """The statements, with some of their variables moved, and some of their leaves replaced."""
 
-    def cell(load: Load) -> Load:
-        return Load(moved.get(load.var, load.var), load.at, load.shift and expr(load.shift))
+    def change(node: Expr) -> Expr:
+        if isinstance(node, Load) and node.var in moved:
+            return Load(moved[node.var], node.at, node.shift)
+        return replaced.get(node, node) if replaced else node
 
-    def expr(node: Expr) -> Expr:
-        if replaced and node in replaced:
-            return replaced[node]
-        if isinstance(node, Load):
-            return cell(node)
-        return with_children(node, [expr(child) for child in children(node)])
-
-    def statement(old: Statement) -> Statement:
-        match old:
-            case Store():
-                return replace(old, cell=cell(old.cell), value=expr(old.value))
-            case Check():
-                return replace(
-                    old, condition=expr(old.condition), values=tuple(map(expr, old.values))
-                )
-            case For():
-                return replace(old, body=relocated(old.body, moved, replaced))
-            case If() | While():
-                return type(old)(expr(old.condition), relocated(old.body, moved, replaced))
-            case Draw():
-                return replace(old, args=tuple(map(expr, old.args)))
-            case Recall():
-                return replace(old, var=moved.get(old.var, old.var), time=expr(old.time))
-        return old
-
-    return tuple(map(statement, body))
+    return mapped(body, change)

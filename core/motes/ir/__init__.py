@@ -32,7 +32,15 @@ from motes.ir.statements import (
     Store,
     While,
 )
-from motes.ir.walk import children, is_condition, operands, routines, statements, subexpressions
+from motes.ir.walk import (
+    children,
+    is_condition,
+    mapped,
+    operands,
+    routines,
+    statements,
+    subexpressions,
+)
 
 __all__ = [
     "OPERATIONS",
@@ -61,6 +69,7 @@ __all__ = [
     "children",
     "is_condition",
     "lockstep",
+    "mapped",
     "operands",
     "routines",
     "statements",

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import cast
 
 from motes.ir.expressions import Const, Expr, External, Load, Op, Search
 from motes.ir.operations import OPERATIONS
@@ -93,3 +95,31 @@ def with_children(expr: Expr, new: Sequence[Expr]) -> Expr:
     if isinstance(expr, Search):
         return Search(expr.knots, new[0])
     return Load(expr.var, expr.at, new[0]) if isinstance(expr, Load) and new else expr
+
+
+def mapped(body: Iterable[Statement], change: Callable[[Expr], Expr]) -> tuple[Statement, ...]:
+    """The statements, with `change` applied to every node, children first, and to every target."""
+
+    def expr(node: Expr) -> Expr:
+        return change(with_children(node, [expr(child) for child in children(node)]))
+
+    def cell(node: Load) -> Load:
+        return cast(Load, expr(node))
+
+    def statement(old: Statement) -> Statement:
+        match old:
+            case Store():
+                return Store(cell(old.cell), expr(old.value), old.line)
+            case Check():
+                return Check(expr(old.condition), old.site, tuple(map(expr, old.values)), old.line)
+            case For():
+                return replace(old, body=mapped(old.body, change))
+            case If() | While():
+                return type(old)(expr(old.condition), mapped(old.body, change))
+            case Draw():
+                return replace(old, var=cell(Load(old.var)).var, args=tuple(map(expr, old.args)))
+            case Recall():
+                return Recall(cell(Load(old.var)).var, expr(old.time), old.line)
+        return old
+
+    return tuple(map(statement, body))

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from motes._builtins.algebra import TRUE, absolute, equal, exp, log, select
+from motes._builtins.algebra import TRUE, absolute, equal, exp, floor, log, select
 from motes._lower.builder import Builder
 from motes._lower.layout import column, step_start
 from motes.backend import Column, Fault
@@ -26,6 +26,7 @@ PATIENCE = 100
 _LEAST_DEARER, _MOST_DEARER = 2.0, 2000.0
 _MOST_PATIENCE, _IMPLICIT_PATIENCE = 2000, 30
 _MOST_GROWTH, _MOST_SHRINKING = 10.0, 0.2
+_SPOT_CHECKS = 8  # steps between two looks for stiffness, while there is no sign of it
 _DEEPEST_DIP = 100  # in absolute tolerances
 
 
@@ -133,6 +134,8 @@ class _Control:
             within = attempts <= work.max_steps
             self._require(builder, within | (work.doubt < 10) | (self._is_stiff > 0), Fault.STIFF)
             self._require(builder, within, Fault.TOO_MANY_STEPS)
+            is_due = equal(attempts * (1 / _SPOT_CHECKS), floor(attempts * (1 / _SPOT_CHECKS)))
+            builder.store(work.is_doubtful, is_due | (work.doubt > 0))
             if self._methods == "both":
                 self._either_step(builder, end)
             else:
@@ -140,10 +143,8 @@ class _Control:
                 self._require(builder, work.doubt < work.patience, Fault.STIFF)
         if work.overshoots:
             value = interpolant(builder, latest_entry(work), end)
-            builder.copy(work.trial, work.y)
-            with builder.when(work.time > end):
-                passed = work.time > end
-                builder.fill(work.trial, lambda at: select(passed, value(at), Load(work.y, at)))
+            passed = builder.bind(work.time > end, "passed")
+            builder.fill(work.trial, lambda at: select(passed, value(at), Load(work.y, at)))
         elif not work.has_jumps:
             builder.copy(work.trial, work.y)
         if not work.has_jumps:

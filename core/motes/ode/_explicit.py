@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from motes._builtins.algebra import TRUE
+from collections.abc import Callable, Sequence
+
+from motes._builtins.algebra import TRUE, ZERO
 from motes._lower.builder import Builder
 from motes._lower.layout import column
 from motes.backend import Column
@@ -15,39 +17,66 @@ STABILITY = 1.5
 """A step this many times the fastest time scale is held back by that scale, not by accuracy."""
 
 
-def explicit_step(work: Workspace, builder: Builder, method: RungeKutta, dearer: float) -> None:
-    """Leaves the new state in `trial`, and its `rates`. `dearer` is an implicit step's cost."""
-    step, last = work.step, len(method.stages) - 1
-    slopes = [work.slope, *(builder.local("slope", Stage.VARYING, work.n) for _ in range(1, last))]
-    before = builder.local("before", Stage.VARYING, work.n)
+def _less(row: Sequence[float], before: Sequence[float]) -> tuple[float, ...]:
+    return tuple(a - b for a, b in zip(row, (*before, 0), strict=True))
 
-    def known(at: Affine, count: int) -> list[Expr]:
-        return [Load(var, at) for var in (*slopes[: max(count - 1, 1)], work.rates)]
+
+def explicit_step(work: Workspace, builder: Builder, method: RungeKutta, dearer: float) -> None:
+    """Leaves the new state in `trial`, and its `rates`.
+
+    If `is_doubtful` is set, it stays so only where an implicit step, which is `dearer` by that
+    factor, looks the better buy.
+    """
+    step, last = work.step, len(method.stages) - 1
+    changes = [builder.local("change", Stage.VARYING, work.n) for _ in range(1, last)]
+
+    def weighed(weights: Sequence[float]) -> Callable[[Affine], Expr]:
+        """Each stage's rates times the step are kept, but for those at the step's two ends."""
+        first, final = (
+            builder.bind(w * step, "weight") if w else ZERO
+            for w in (weights[0], sum(weights[last:]))
+        )
+
+        def total(at: Affine) -> Expr:
+            inner = combined(weights[1:last], (Load(var, at) for var in changes))
+            start = first * Load(work.slope, at) + inner
+            return start if final == ZERO else start + final * Load(work.rates, at)
+
+        return total
 
     for stage in range(1, last + 1):
+        # Going on from the last stage's state reads one array less. The step's end does not, so
+        # that it has the least rounding.
+        origin, weights = work.y, method.stages[stage]
+        if 1 < stage < last:
+            origin, weights = work.trial, _less(weights, method.stages[stage - 1])
+        move = weighed(weights)
         with builder.loop(0, work.n) as at:
             if stage > 1:
-                builder.store(Load(slopes[stage - 1], at), Load(work.rates, at))
-            if stage == last:
-                builder.store(Load(before, at), Load(work.trial, at))
-            move = step * combined(method.stages[stage], known(at, stage))
-            builder.store(Load(work.trial, at), Load(work.y, at) + move)
+                builder.store(Load(changes[stage - 2], at), step * Load(work.rates, at))
+            builder.store(Load(work.trial, at), Load(origin, at) + move(at))
         work.call(builder, "derivative", work.time + method.nodes[stage] * step)
 
-    # The last two stages share a time, so they show how fast the rates change with the state.
-    errors, bends, moves = (variable(builder, name, 0) for name in ("errors", "bends", "moves"))
+    errors, error = variable(builder, "errors", 0), weighed(method.error)
     with builder.loop(0, work.n) as at:
-        add_square(builder, errors, combined(method.error, known(at, last + 1)) / work.scale(at))
-        add_square(builder, bends, Load(work.rates, at) - Load(slopes[-1], at))
-        add_square(builder, moves, Load(work.trial, at) - Load(before, at))
-    builder.store(work.error, step * work.norm(errors))
-    held_back = step * step * bends > STABILITY**2 * moves
-    builder.store(work.is_doubtful, held_back & (work.span > dearer * step))
+        add_square(builder, errors, error(at) / work.scale(at))
+    builder.store(work.error, work.norm(errors))
+
+    # The last two stages share a time, so they show how fast the rates change with the state.
+    with builder.when(work.is_doubtful > 0):
+        bends, moves = variable(builder, "bends", 0), variable(builder, "moves", 0)
+        apart = weighed(_less(method.stages[-1], method.stages[-2]))
+        with builder.loop(0, work.n) as at:
+            add_square(builder, bends, step * Load(work.rates, at) - Load(changes[-1], at))
+            add_square(builder, moves, apart(at))
+        held_back = (bends > STABILITY**2 * moves) & (work.span > dearer * step)
+        builder.store(work.is_doubtful, (work.is_doubtful > 0) & held_back)
+
+    quartic = weighed(method.dense)
 
     def curve(at: Affine, change: Expr) -> tuple[Expr, ...]:
         bend = builder.bind(step * Load(work.slope, at) - change, "bend")
-        twist = change - step * Load(work.rates, at) - bend
-        return bend, twist, step * combined(method.dense, known(at, last + 1))
+        return bend, change - step * Load(work.rates, at) - bend, quartic(at)
 
     if work.always_dense or work.overshoots:
         wanted = TRUE if work.always_dense else work.arrival > column(Column.END)

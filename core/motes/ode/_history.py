@@ -55,7 +55,7 @@ class Ring:
         )
 
     def _cell(self, first: Expr, block: int, at: Affine) -> Load:
-        start = self._work.latest[block].start - self._work.latest[0].start
+        start = sum(var.size for var in self._work.latest[:block])
         return Load(self._cells, at + start, first)
 
     def _slot(self, builder: Builder, step: Expr) -> Expr:

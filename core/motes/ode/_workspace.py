@@ -13,6 +13,9 @@ from motes._lower.builder import Builder, Names
 from motes._lower.layout import column
 from motes.backend import Column
 from motes.ir import Affine, Call, Expr, Kernel, Load, Program, Recall, Stage, Var, statements
+from motes.ir.expressions import Space
+
+_LONG = 32
 
 AFRESH = 2
 """A value of `Column.RESTART`: the solver forgets its step and method too, as at a job's start."""
@@ -53,21 +56,21 @@ class Workspace:
         )
 
         self.state = Var("state_0", "state", Stage.VARYING, n)  # as the model last saw it
-        self.y, self.slope = (self.names.place(name, "state", n) for name in ("y", "slope"))
+        self.y, self.slope = (self.array(name, "state") for name in ("y", "slope"))
         self.time, self.next_step, self.growth, self.longest = map(
             self.row, ("time", "next_step", "growth", "longest")
         )
         self.doubt = self.row("doubt")  # counts the signs that the other method would be quicker
-        self.latest = [
-            self.names.place(name, "state", size if self.overshoots or self.always_dense else 0)
-            for name, size in (("start", 1), ("length", 1), *[("dense", n)] * 5)
-        ]
-        """The dense output of the latest step, laid out as an entry of `Solver.history`."""
+        self.latest: list[Var] = []
+        if self.overshoots or self.always_dense:
+            self.latest += [self.row("start").var, self.row("length").var]
+            self.latest += [self.array("dense", "state") for _ in range(5)]
+        """The dense output of the latest step: the blocks of an entry of `Solver.history`."""
 
         self.rates = Var("rates_0", "result", Stage.VARYING, n)
         self.answer = Load(Var("answer_0", "result", Stage.VARYING))  # of `watch` or `stops`
         self.allowed = Load(Var("allowed_0", "result", Stage.VARYING, 1, n))
-        self.trial = self.names.place("trial", "result", n)
+        self.trial = self.array("trial", "result")
         self.now, self.step, self.arrival, self.is_cut, self.error, self.is_doubtful = (
             Load(self.names.place(name, "result"))
             for name in ("now", "step", "arrival", "is_cut", "error", "is_doubtful")
@@ -75,6 +78,11 @@ class Workspace:
 
     def row(self, name: str) -> Load:
         return Load(self.names.place(name, "state"))
+
+    def array(self, name: str, space: Space) -> Var:
+        """One cell for each equation. A long one is aligned, for a lone particle's vectors."""
+        self.names.sizes[space] += -self.names.sizes[space] % 8 * (self.n >= _LONG)
+        return self.names.place(name, space, self.n)
 
     def table(self, name: str, values: Sequence[int]) -> Var:
         self.tables += values
