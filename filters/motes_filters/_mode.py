@@ -94,6 +94,9 @@ def _settle(twin: Twin, path: Path, tolerance: float, rounds: int = _MOST_ROUNDS
         raise NoMode
     for _ in range(rounds):
         mode = _expand(twin, path)
+        if twin.is_linear and np.array_equal(mode.factors.curvature, -mode.factors.hessians):
+            offset = mode.moved(mode.whitened(twin.slopes(path)[0]))  # Newton's step is exact
+            return Mode(twin.run(offset), offset, mode.factors, converged=True)
         higher = _climb(twin, mode, tolerance)
         if twin.is_linear or higher.path is path:
             return higher

@@ -79,7 +79,8 @@ class Hamiltonian(JumpingSampler):
         """The next point, and statistics that include `acceptance_rate`."""
 
     def default_warmup(self, space: Space) -> int:
-        return 500
+        """Short, since the chain begins near the mode with a metric that nearly fits."""
+        return min(max(10 * space.size, 150), 500)
 
     def begin(self, chain: Chain, start: Point, mode: Mode) -> Flight:
         for place in [start] if chain.start_given else [start, mode.point]:
@@ -142,9 +143,21 @@ def _tune_metric(chain: Chain, flight: Flight) -> None:
         later = len(flight.places) // 5 * (done == refits[0])
         places, gradients = np.array(flight.places[later:]), np.array(flight.gradients[later:])
         if np.ptp(places, axis=0).all() and np.ptp(gradients, axis=0).all():
-            flight.factor = _fitted_metric(places, gradients)
+            flight.factor = _refitted(flight.factor, places, gradients)
             _restart_step_size(chain, flight)
         flight.places, flight.gradients = [], []
+
+
+def _refitted(factor: Floats, places: Floats, gradients: Floats) -> Floats:
+    """Few draws cannot show correlations, so those of the old metric stay if they fit better."""
+    places, gradients = places - places.mean(axis=0), gradients - gradients.mean(axis=0)
+
+    def whitened(factor: Floats) -> tuple[Floats, Floats]:
+        return np.linalg.solve(factor, places.T).T, gradients @ factor
+
+    candidates = _fitted_metric(places, gradients), factor @ _fitted_metric(*whitened(factor))
+    # Under the best metric, the gradient at each draw points straight back at the centre.
+    return min(candidates, key=lambda one: float(np.square(np.add(*whitened(one))).sum()))
 
 
 def _fitted_metric(places: Floats, gradients: Floats) -> Floats:

@@ -51,6 +51,10 @@ class Checkpoint:
         """Whether there is a file to go on from, and it was opened with this fact."""
         return self._saved is not None and self._saved.identity.get(name) == _digest(value)
 
+    def number(self, name: str) -> Any:
+        """A count that the file was opened with, or None."""
+        return self._saved.identity.get(name) if self._saved else None
+
     def open(
         self,
         seed: int,

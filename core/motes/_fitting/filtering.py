@@ -7,14 +7,14 @@ a fit the same wherever and in whatever order its work is done.
 from __future__ import annotations
 
 import contextlib
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from motes._likelihood.likelihood import Likelihood
 from motes._problem import seeds
+from motes._problem.climbing import best_start, climb
 from motes._problem.job import Job
 from motes._problem.space import Space
 from motes._problem.starts import Starts
@@ -26,8 +26,6 @@ from motes.protocols import Floats
 # These take any unbiased likelihood. The rest build filters of their own from the bootstrap's.
 _FREE_TO_CHOOSE = (None, "pmcmc", "delayed", "laplace", "profile")
 _KEY = 50  # of its random numbers, apart from those of any other work of a fit
-_STARTS, _ITERATIONS, _RETUNE = 10, 100, 12
-_MOST_DIFFERENCED = 6  # cells; for so few, a gradient is not worth compiling
 
 
 def with_filter(
@@ -82,45 +80,5 @@ def _first_guess(family: Family) -> Point:
     """The mode of the model without its noise; or, if that has none, the best of a few starts."""
     calm = Target(family, {"deterministic": True})
     with contextlib.suppress(MotesError):
-        return climb(lambda _: calm, _best_start(calm).x)
-    return _best_start(Target(family))
-
-
-def _best_start(target: Target) -> Point:
-    return max((target.start(k) for k in range(_STARTS)), key=lambda point: point.log_density)
-
-
-def climb(tuned_at: Callable[[Floats], Target], x: Floats) -> Point:
-    """A rough mode. The target is made afresh at the best point, now and then."""
-    from scipy import optimize
-
-    target = tuned_at(x)
-    best = start = target(x)
-    exact, seen = target.has_gradient and len(x) > _MOST_DIFFERENCED, [start.log_density]
-
-    def descent(x: Floats) -> tuple[float, Floats]:
-        nonlocal best
-        point = target(x, gradient=exact)
-        if not point.log_density > (floor := start.log_density - 10 - abs(start.log_density)):
-            return -floor, np.zeros(len(x))
-        best = point if point.log_density > best.log_density else best
-        if point.gradient is None:
-            steps = 1e-5 * np.maximum(np.abs(x), 1e-2)
-            point.gradient = optimize.approx_fprime(x, lambda at: target(at).log_density, steps)
-        return -point.log_density, -np.nan_to_num(point.gradient, posinf=0, neginf=0)
-
-    def go_on(_: Floats) -> None:
-        nonlocal target
-        seen.append(best.log_density)
-        if len(seen) > 4 and seen[-1] - seen[-5] < 0.2:
-            raise StopIteration
-        if len(seen) % _RETUNE == 0:
-            target = tuned_at(best.x)
-
-    if start.log_density > -math.inf:
-        options = {"maxiter": _ITERATIONS, "maxcor": 40, "ftol": 0}
-        with np.errstate(all="ignore"):
-            optimize.minimize(
-                descent, x, jac=True, method="L-BFGS-B", callback=go_on, options=options
-            )
-    return best
+        return climb(lambda _: calm, best_start(calm).x)
+    return best_start(Target(family))

@@ -153,6 +153,8 @@ def fit(
         bar.say(note)
     with executing(job, executor, n_workers, store, bar) as execution:
         if isinstance(chosen, Sampler):
+            if (begun := store.number("n_warmup")) is not None:  # the default may have changed
+                counts.setdefault("n_warmup", begun)
             outcome = sample(execution, make_plan(chosen, space, counts, goal), goal)
         else:
             outcome = run_rounds(execution)
