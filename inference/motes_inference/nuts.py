@@ -18,6 +18,10 @@ from motes.method import Chain, Point
 from motes.protocols import Floats
 from motes_inference._hamiltonian import DIVERGENCE, Flight, Hamiltonian, Phase, leapfrog
 
+# In units of the metric. Tuning needs only draws that differ, and a path this long forgets its
+# start for half the cost of one that runs until it turns.
+_TUNING_LENGTH = 2.2
+
 
 class _Path(NamedTuple):
     """`near` and `far` are its ends, in the direction in which it is growing."""
@@ -90,7 +94,10 @@ class Nuts(Hamiltonian):
         builder = _Builder(chain, flight.factor, first.energy)
         path = _Path(first, first, first.momentum, 0.0, first.point)
         step, depth, turned = flight.step_size, 0, False
-        while depth < self.max_depth and not turned:
+        deepest = self.max_depth
+        if 0.1 * chain.n_warmup < chain.iteration < chain.n_warmup:
+            deepest = min(deepest, max(round(math.log2(1 + _TUNING_LENGTH / step)), 2))
+        while depth < deepest and not turned:
             if chain.rng.random() < 0.5:
                 path, step = path._replace(near=path.far, far=path.near), -step
             if (more := builder.grow(path.far, step, depth)) is None:
