@@ -48,6 +48,7 @@ class Walk(State):
     noise: float = 0.0  # the standard deviation of the log-likelihood
     refit_at: int = 20
     stalled: int = 0  # moves of the first block since one was accepted
+    keeps_shape: bool = False  # the first normal is better than a short chain could make it
 
 
 def default_warmup(blocks: tuple[Block, ...]) -> int:
@@ -166,7 +167,9 @@ def _learn(chain: Chain, target: Target, walk: Walk) -> None:
     last = done == chain.n_warmup
     if (done >= walk.refit_at or last) and len(walk.history) >= 10:
         walk.refit_at = int(1.3 * done)
-        _refit(target.space.blocks, walk, np.array(walk.history[len(walk.history) // (2 + last) :]))
+        if not walk.keeps_shape:
+            rows = np.array(walk.history[len(walk.history) // (2 + last) :])
+            _refit(target.space.blocks, walk, rows)
         for proposal in walk.proposals:
             _weigh_jumps(proposal, *((0.05, 0.9) if last else (0.2, 0.8)))
     if last:

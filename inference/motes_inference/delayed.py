@@ -26,6 +26,7 @@ _TRIAL = 0.4  # the share of warm-up in which proposals from the normal shape ar
 # A jump that is taken gains about 2. A no-U-turn step costs as much as some 25 filters.
 _LEAST_GAIN = 0.25
 _FEWEST_CELLS = 5  # below this a random walk will do
+_NUTS = Nuts.model_validate({})
 
 
 @dataclass
@@ -52,6 +53,7 @@ class Delayed(Pmcmc):
 
     name: ClassVar[str] = "delayed"
     needs: ClassVar[tuple[Need, ...]] = ("guided",)
+    _tile: ClassVar[int] = 8
 
     def default_warmup(self, space: Space) -> int:
         return 100 if len(space.blocks) == 1 else 300
@@ -69,14 +71,17 @@ class Delayed(Pmcmc):
     def begin(self, chain: Chain, start: Point, mode: Mode) -> State:
         # The mode's own density is the Gaussian one, which the chain must not start with.
         walk = DelayedWalk(**vars(super().begin(chain, chain(start.x), mode)), shape=mode)
+        walk.keeps_shape = chain.space.size >= _FEWEST_CELLS
         for proposal in walk.proposals:
             proposal.jump_share = 0.8
         return walk
 
     def move(self, chain: Chain, state: Any) -> Mapping[str, float]:
-        if chain.iteration == int(_TRIAL * chain.n_warmup) > 0 and _jumps_fail(chain, state):
-            state.flight = Nuts().begin(cast(Chain, _Gaussian(chain)), state.point, state.shape)
-            state.words = None
+        if chain.iteration == int(_TRIAL * chain.n_warmup) > 0 and _jumps_fail(state):
+            state.keeps_shape = False
+            if _can_fly(chain, state):
+                gaussian = cast(Chain, _Gaussian(chain))
+                state.flight, state.words = _NUTS.begin(gaussian, state.point, state.shape), None
         if state.flight is None:
             return self._walk(chain, state)
         return self._fly(chain, state, state.flight)
@@ -90,7 +95,7 @@ class Delayed(Pmcmc):
             flight.point = gaussian(walk.point.x, gradient=True)
         if (before := flight.point).gradient is None:
             return self._walk(chain, walk)
-        stats = Nuts().move(gaussian, flight)
+        stats = _NUTS.move(gaussian, flight)
         found = self.evaluate(chain, walk, flight.point.x)
         weights = found.log_density - flight.point.log_density
         chance, taken = accept(chain.rng, weights - (walk.point.log_density - before.log_density))
@@ -103,12 +108,14 @@ class Delayed(Pmcmc):
         }
 
 
-def _jumps_fail(chain: Chain, walk: DelayedWalk) -> bool:
-    gain = min(one.gains[1] / max(one.tries[1], 1) for one in walk.proposals)
+def _jumps_fail(walk: DelayedWalk) -> bool:
+    return min(one.gains[1] / max(one.tries[1], 1) for one in walk.proposals) < _LEAST_GAIN
+
+
+def _can_fly(chain: Chain, walk: DelayedWalk) -> bool:
     gaussian = chain.variant(filter="gaussian", n_particles=None)
     return (
-        gain < _LEAST_GAIN
-        and chain.space.size >= _FEWEST_CELLS
+        chain.space.size >= _FEWEST_CELLS
         and gaussian.has_gradient
         and not stepped_cells(gaussian.likelihood, chain.space).any()
         and gaussian(walk.point.x, gradient=True).gradient is not None

@@ -31,7 +31,7 @@ from motes_inference.metropolis import Metropolis
 
 _BEST_VARIANCE = 0.6  # at the centre of the posterior; it is larger further out
 _EDGE_NOISE = 1.5, 2.0  # the aim at the edge of the posterior, once it is past the second
-_FEWEST_PARTICLES, _FIRST_PARTICLES, _TILE = 64, 256, 32
+_FIRST_PARTICLES = 256
 _REUSE = 0.8  # the share of proposals that keep the random numbers
 _MOST_EDGES = 24
 
@@ -49,6 +49,7 @@ class Pmcmc(Metropolis):
 
     name: ClassVar[str] = "pmcmc"
     needs: ClassVar[tuple[Need, ...]] = ()
+    _tile: ClassVar[int] = 32  # particles come in multiples of this, and two at the least
 
     max_particles: int = Field(
         20_000,
@@ -86,9 +87,10 @@ class Pmcmc(Metropolis):
         walk = ParticleWalk(start, *proposals, history=[], n_particles=most)
         if chain.likelihood.chose_particles and chain.n_warmup:
             # The start may be far out, where any number of particles would seem too few.
-            noise = replicated(chain.variant(n_particles=_FIRST_PARTICLES), x, 10)[1]
-            wanted = min(_FIRST_PARTICLES * noise**2 / _BEST_VARIANCE, most)
-            self._set_particles(chain, walk, wanted, noise * math.sqrt(_FIRST_PARTICLES))
+            first = 8 * self._tile
+            noise = replicated(chain.variant(n_particles=first), x, 10)[1]
+            wanted = min(first * noise**2 / _BEST_VARIANCE, most)
+            self._set_particles(chain, walk, wanted, noise * math.sqrt(first))
         else:
             walk.noise = replicated(chain, x, 8)[1]
         return walk
@@ -155,7 +157,7 @@ class Pmcmc(Metropolis):
 
     def _set_particles(self, chain: Chain, walk: ParticleWalk, wanted: float, noise: float) -> None:
         """`noise` is what one particle would have, were the variance inversely as their number."""
-        count = min(_TILE * math.ceil(max(wanted, _FEWEST_PARTICLES) / _TILE), self.max_particles)
+        count = min(self._tile * math.ceil(max(wanted / self._tile, 2)), self.max_particles)
         walk.n_particles, walk.noise = count, noise / math.sqrt(count)
         if (again := _filter(chain, walk)(walk.point.x)).log_density > -math.inf:
             walk.point = again
