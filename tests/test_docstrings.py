@@ -102,7 +102,6 @@ def lacks(name):
     return lacking if ">>>" in text else [*lacking, "an example"]
 
 
-@pytest.mark.xfail(reason="some docstrings are still to be written")
 def test_help_is_enough_to_use_each_function():
     assert {name: lacking for name in FOR_USERS if (lacking := lacks(name))} == {}
 

@@ -160,7 +160,7 @@ def test_groups_seen_at_different_times_share_some_parameters_and_not_others(met
 def test_pmcmc_chooses_enough_particles_for_the_variance_that_it_aims_at():
     sharp = motes.parse(LINEAR.replace("Normal(x, 1)", "Normal(x, 0.1)"))
     y = 2 + 0.6 * np.sin(np.arange(20.0))
-    likelihood = motes.likelihood(sharp, {"time": np.arange(1, 21), "y": y})
+    likelihood = motes.likelihood(sharp, {"time": np.arange(1, 21), "y": y}, filter="bootstrap")
     found = fit(likelihood, prior=LINEAR_PRIOR, n_chains=1, n_draws=100, n_warmup=300)
     centre = {name: float(draws.mean()) for name, draws in found.posterior.items()}
     assert found.likelihood.n_particles == found.sample_stats["n_particles"].max() != 1000

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from motes._likelihood.choosing import unguided
 from motes._likelihood.likelihood import Likelihood
 from motes._problem import seeds
 from motes._problem.climbing import best_start, climb
@@ -44,7 +45,7 @@ def with_filter(
     if choosing and method in ("if2", "abc"):
         return plain, None, []
     if reason := plain._series[0].why_no_twin():
-        return plain, None, [f"Picked the bootstrap filter: it cannot be guided, since {reason}."]
+        return plain, None, [str(unguided(reason))]
     family = Family(Job(plain, space, Starts(space, starts), seed, None), (_KEY,), 1)
 
     def near(x: Floats) -> dict[str, Any]:
@@ -58,6 +59,8 @@ def with_filter(
     point = _first_guess(family)
     trial = measured(point.x) if choosing else plain.replace(near=near(point.x))
     linear = all(series.is_linear() for series in trial._series)
+    if asked.filter == "guided" and (reason := trial._series[0].why_no_twin()):
+        return plain, None, [str(unguided(reason))]
     if not linear and (trial.filter != "bootstrap" or not choosing):
         with contextlib.suppress(MotesError):
             point = climb(

@@ -41,6 +41,10 @@ class Choice:
         return text
 
 
+def unguided(reason: str, n_particles: int | None = None) -> Choice:
+    return Choice("bootstrap", n_particles, f"it cannot be guided, since {reason}")
+
+
 @dataclass(frozen=True)
 class _Price:
     """The seconds that a run takes."""
@@ -125,7 +129,7 @@ def choose(
     plain = _total(map(_bootstrap_price, each))
     if reason := next(filter(None, (series.why_no_twin() for series in each)), None):
         needed = measure("bootstrap", plain, 128, math.inf)
-        return picked("bootstrap", needed, 32, f"it cannot be guided, since {reason}")
+        return picked("bootstrap", needed, 32, unguided(reason).reason)
     if all(series.is_linear() for series in each):
         return Choice("gaussian", n_particles, "the model is linear and Gaussian, so it is exact")
     steered = _total(map(_guided_price, each))

@@ -73,7 +73,7 @@ class SeriesLikelihood:
         self.model, self.observed, self.options = model, observed, options
         self.times = self.rows = observed.times
         self.randomness, self.compare, self.tuning = randomness, compare, tuning or Tuning()
-        self.resample_below = self.threshold = resample_below
+        self.resample_below = resample_below
         self.memory, self._untuned = self.tuning.memory, self.tuning.near is not None
         self.restarted = self.keeps_states = self._tracks = False
         self.ensemble: Ensemble | None = None
@@ -114,7 +114,7 @@ class SeriesLikelihood:
         elif self._bound_state is not ensemble.state:
             self.native, self.helpers, self.streams = None, {}, self._match(ensemble)
             if self._is_bootstrap and not self.compare and can_run_natively(ensemble):
-                self.native = NativeRun(ensemble, self.times, self.streams, self.threshold)
+                self.native = NativeRun(ensemble, self.times, self.streams, self.resample_below)
             self._bound_state = ensemble.state
 
     def _match(self, ensemble: Ensemble) -> dict[str, Floats]:
@@ -161,7 +161,7 @@ class SeriesLikelihood:
             return (
                 "the model includes C" if self.model.includes else "the model is in continuous time"
             )
-        return self.ensemble and Twin._why_not(self.ensemble, self.times)
+        return Twin._why_not(self.ensemble, self.times) if self.ensemble else None
 
     def is_linear(self) -> bool:
         if self.ensemble is None and self.tuning.near is not None:
@@ -244,7 +244,7 @@ class SeriesLikelihood:
             return trace, tracker
         self.filter.begin(trace, sorted(save_at))
         system.require_span(max([system.time, *self.rows[-1:], *save_at]))
-        run_filter(tracker, trace, self.threshold)
+        run_filter(tracker, trace, self.resample_below)
         if trace.terms.sum() > -math.inf:
             tracker.save_before(math.inf)
         trace.means = tracker.means() if states else {}
@@ -276,8 +276,10 @@ class SeriesLikelihood:
         native = None if states or paths or len(moments) or start else self.native
         if native and (self.guarded(native) > -math.inf or not native.alone):
             native.finish()
-            kept = (getattr(native.weighing, n) for n in "log_weights terms ess n_invalid".split())  # noqa: SIM905
-            trace = Trace(*map(np.copy, kept))
+            kept = native.weighing
+            trace = Trace(
+                kept.log_weights.copy(), kept.terms.copy(), kept.ess.copy(), kept.n_invalid.copy()
+            )
         else:
             # A solver that stops at every row takes other steps, but the terms should be a call's.
             terms = self.native.solved_terms() if self.native and not start else None
