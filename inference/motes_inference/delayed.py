@@ -1,24 +1,30 @@
 """Exact MCMC for many unknowns: the Gaussian likelihood moves, and the guided filter decides.
 
 The Gaussian likelihood has no noise and has a gradient, so it gives the posterior's modes and their
-shapes. With much data those shapes are nearly right, and proposals drawn from them are taken often,
-at the price of one guided filter each. Where they are not, the chain takes no-U-turn steps on the
-Gaussian posterior, and accepts each by the ratio of the two likelihoods: delayed acceptance
-(Christen and Fox, 2005). Either way the chain is pseudo-marginal, and has the exact posterior.
+shapes. A few runs of the guided filter then move each shape to where the exact posterior lies. With
+much data it is nearly right, and proposals drawn from it are taken often, at the price of one guided
+filter each. Where the posterior is far from normal, the chain takes no-U-turn steps on the Gaussian
+posterior, and accepts each by the ratio of the two likelihoods: delayed acceptance (Christen and
+Fox, 2005). Either way the chain is pseudo-marginal, and has the exact posterior.
 """
 
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, cast
 
+import numpy as np
+
 from motes.errors import MotesError
-from motes.method import Chain, Need, Point, Problem, Space, State, stepped_cells
+from motes.method import Chain, Need, Point, Problem, Space, State, Target, stepped_cells
+from motes.protocols import Floats
 from motes_inference._adaptive import accept
 from motes_inference._hamiltonian import Flight
 from motes_inference._modes import Mode, Modes, find_modes
+from motes_inference._surface import square_root
 from motes_inference.nuts import Nuts
 from motes_inference.pmcmc import ParticleWalk, Pmcmc
 
@@ -26,6 +32,8 @@ _TRIAL = 0.4  # the share of warm-up in which proposals from the normal shape ar
 # A jump that is taken gains about 2. A no-U-turn step costs as much as some 25 filters.
 _LEAST_GAIN = 0.25
 _FEWEST_CELLS = 5  # below this a random walk will do
+_COMPARISONS = 24
+_MOST_SHIFTS, _LONGEST_SHIFT = 4, 4.0  # in standard deviations
 _NUTS = Nuts.model_validate({})
 
 
@@ -66,7 +74,9 @@ class Delayed(Pmcmc):
             hints += [mode.point.x for mode in calm[:4]] if len(calm) > 1 or not hints else []
         n_climbs = min(max(24 // problem.space.size, 1), 4)
         gaussian: dict[str, Any] = {"filter": "gaussian", "n_particles": None}
-        return find_modes(problem, n_climbs=n_climbs, n_rounds=3, hints=hints, **gaussian)
+        modes = find_modes(problem, n_climbs=n_climbs, n_rounds=3, hints=hints, **gaussian)
+        modes.found = problem.map(_corrected, modes.found)
+        return modes
 
     def begin(self, chain: Chain, start: Point, mode: Mode) -> State:
         # The mode's own density is the Gaussian one, which the chain must not start with.
@@ -79,7 +89,7 @@ class Delayed(Pmcmc):
     def move(self, chain: Chain, state: Any) -> Mapping[str, float]:
         if chain.iteration == int(_TRIAL * chain.n_warmup) > 0 and _jumps_fail(state):
             state.keeps_shape = False
-            if _can_fly(chain, state):
+            if _would_fly(chain, state):
                 gaussian = cast(Chain, _Gaussian(chain))
                 state.flight, state.words = _NUTS.begin(gaussian, state.point, state.shape), None
         if state.flight is None:
@@ -112,11 +122,50 @@ def _jumps_fail(walk: DelayedWalk) -> bool:
     return min(one.gains[1] / max(one.tries[1], 1) for one in walk.proposals) < _LEAST_GAIN
 
 
-def _can_fly(chain: Chain, walk: DelayedWalk) -> bool:
+def _would_fly(chain: Chain, walk: DelayedWalk) -> bool:
+    """Whether the Gaussian posterior has a gradient, and is a far better guide than its normal."""
     gaussian = chain.variant(filter="gaussian", n_particles=None)
-    return (
+    if not (
         chain.space.size >= _FEWEST_CELLS
         and gaussian.has_gradient
         and not stepped_cells(gaussian.likelihood, chain.space).any()
         and gaussian(walk.point.x, gradient=True).gradient is not None
-    )
+    ):
+        return False
+    assert walk.shape
+    normals = chain.rng.standard_normal((_COMPARISONS, chain.space.size))
+    places = walk.shape.point.x + normals @ square_root(walk.shape.covariance).T
+    exact = np.array([chain(x).log_density for x in places])
+    by_gaussian = exact - [gaussian(x).log_density for x in places]
+    by_normal = exact + np.square(normals).sum(axis=1) / 2
+    return _spread(by_gaussian) < _spread(by_normal) / 2
+
+
+def _spread(values: Floats) -> float:
+    return float(np.subtract(*np.quantile(np.nan_to_num(values, neginf=-1e9), [0.8, 0.2])))
+
+
+def _corrected(target: Target, mode: Mode) -> Mode:
+    """The normal, moved to the centre of the exact posterior.
+
+    It is off by the error of the Gaussian likelihood, and by any skew. Both show in the slope of
+    the exact density, averaged over pairs of opposite draws (a step of variational inference).
+    """
+    root, size, centre = square_root(mode.covariance).T, target.space.size, mode.point.x
+    for _ in range(_MOST_SHIFTS):
+        normals = target.rng.standard_normal((4 * size + 16, size))
+        up, down = ([target(centre + z @ root).log_density for z in s * normals] for s in (1, -1))
+        with np.errstate(invalid="ignore"):
+            rises = np.subtract(up, down) / 2
+        if (count := (seen := np.isfinite(rises)).sum()) < 2 * size + 8:
+            break
+        slope, residual = np.linalg.lstsq(normals[seen], rises[seen])[:2]
+        by_chance = size * residual.sum() / (count - size) ** 2
+        length = math.hypot(*slope) + 1e-9
+        slope *= max(1 - by_chance / length**2, 0) * min(_LONGEST_SHIFT / length, 1)
+        centre = centre + slope.round(3) @ root  # rounded, to be the same on every backend
+        if slope @ slope < 1:
+            break
+    moved = target.variant(filter="gaussian", n_particles=None)(centre)
+    # Its density stays that of the peak, by which the modes are weighed.
+    return replace(mode, point=replace(mode.point, x=centre)) if moved.log_density > -math.inf else mode

@@ -2,6 +2,9 @@
 
 A path doubles, forward or backward at random, until its ends begin to close on each other. The next
 point is drawn from the whole path, in proportion to its density.
+
+Where the posterior bends too sharply for the tuned step, a leap is cut into shorter ones, after
+Bou-Rabee, Carpenter, Kleppe and Liu (2025). So a funnel or a narrow arm is entered, not missed.
 """
 
 from __future__ import annotations
@@ -21,6 +24,8 @@ from motes_inference._hamiltonian import DIVERGENCE, Flight, Hamiltonian, Phase,
 # In units of the metric. Tuning needs only draws that differ, and a path this long forgets its
 # start for half the cost of one that runs until it turns.
 _TUNING_LENGTH = 2.2
+_PIECES = (1, 2, 4, 8, 16)  # into which a leap may be cut
+_ROUGH = 2.0  # the change of energy at which it is
 
 
 class _Path(NamedTuple):
@@ -38,7 +43,8 @@ class _Builder:
     chain: Chain
     factor: Floats
     energy: float
-    n_steps: int = 0
+    n_leaps: int = 0
+    n_steps: int = 0  # gradients, of which a leap that is cut takes several
     chances: float = 0.0
     diverging: bool = False
 
@@ -52,14 +58,27 @@ class _Builder:
             return self.join(
                 first, second, float(np.logaddexp(first.log_weight, second.log_weight))
             )
-        phase = leapfrog(self.chain, self.factor, phase, step)
-        log_weight = self.energy - phase.energy
-        self.n_steps += 1
-        self.chances += math.exp(min(log_weight, 0.0))
+        self.n_leaps += 1
+        for tried, pieces in enumerate(_PIECES):
+            there = self._leap(phase, step, pieces)
+            if not tried:  # the step is tuned as if no leap were cut
+                self.chances += math.exp(min(self.energy - there.energy, 0.0))
+            if _is_smooth(phase, there):
+                break
+        log_weight = self.energy - there.energy
         self.diverging = log_weight < -DIVERGENCE
-        return (
-            None if self.diverging else _Path(phase, phase, phase.momentum, log_weight, phase.point)
-        )
+        # The way back must be cut alike, or the path could not be retraced.
+        shortcuts = (self._leap(there, -step, fewer) for fewer in _PIECES if fewer < pieces)
+        if self.diverging or any(_is_smooth(there, back) for back in shortcuts):
+            return None
+        return _Path(there, there, there.momentum, log_weight, there.point)
+
+    def _leap(self, phase: Phase, step: float, pieces: int) -> Phase:
+        for _ in range(pieces):
+            if phase.point.gradient is not None:
+                phase = leapfrog(self.chain, self.factor, phase, step / pieces)
+                self.n_steps += 1
+        return phase
 
     def join(self, first: _Path, second: _Path, log_rival: float) -> _Path:
         """The second's point is chosen with the chance of its weight over the rival weight."""
@@ -71,6 +90,10 @@ class _Builder:
             float(np.logaddexp(first.log_weight, second.log_weight)),
             second.chosen if taken else first.chosen,
         )
+
+
+def _is_smooth(first: Phase, last: Phase) -> bool:
+    return abs(last.energy - first.energy) < _ROUGH
 
 
 def _turns(first: _Path, second: _Path) -> bool:
@@ -106,7 +129,7 @@ class Nuts(Hamiltonian):
             path = builder.join(path, more, path.log_weight)
         flight.n_cut_short += depth == self.max_depth and not turned and not chain.warming_up
         return path.chosen, {
-            "acceptance_rate": builder.chances / builder.n_steps,
+            "acceptance_rate": builder.chances / builder.n_leaps,
             "diverging": builder.diverging,
             "n_steps": builder.n_steps,
             "tree_depth": depth,

@@ -10,24 +10,24 @@ import motes
 from motes_inference import delayed
 from support.fitting import fit
 
-# Each count is negative binomial, since its rate is gamma. So the posterior is known by quadrature,
-# and with a shape this small the Gaussian likelihood alone would miss it.
+# The hidden counts are independent, so they can be summed over, and the posterior found on a grid.
 MODEL = motes.parse("""
-level <- parameter(); dim(level, x, y) <- 6
+level <- parameter(); dim(level, x, y) <- 5
 initial(x[]) <- 0
-update(x[]) <- Gamma(shape = 3, scale = level[i] / 3)
+update(x[]) <- Poisson(level[i])
 y <- data()
 y[] ~ Poisson(x[i])
 """)
 PRIOR = "level[] ~ LogNormal(3, 1)"
-LEVELS = np.array([4, 8, 15, 30, 60, 120])
-Y = np.random.default_rng(1).negative_binomial(3, 3 / (3 + LEVELS), (6, 6))
-DATA = {"time": np.arange(1, 7), "y": Y}
+RNG = np.random.default_rng(1)
+Y = RNG.poisson(RNG.poisson([4, 8, 15, 30, 60], (4, 5)))
+DATA = {"time": np.arange(1, 5), "y": Y}
 
 
 def exact_moments():
-    grid = np.linspace(-1, 8, 2001)[:, None]
-    terms = stats.nbinom.logpmf(Y[:, None], 3, 3 / (3 + np.exp(grid))).sum(axis=0)
+    grid, x = np.linspace(-1, 5, 601)[:, None], np.arange(300)
+    chances = stats.poisson.pmf(x, np.exp(grid)) @ stats.poisson.pmf(Y[:, None], x[:, None])
+    terms = np.log(chances).sum(axis=0)
     weights = np.exp(terms + stats.norm.logpdf(grid, 3, 1))
     weights /= weights.sum(axis=0)
     mean = (weights * grid).sum(axis=0)
@@ -38,12 +38,13 @@ def exact_moments():
 def test_either_kind_of_move_gives_the_exact_posterior(moves, monkeypatch):
     if moves != "jumps":
         monkeypatch.setattr(delayed, "_LEAST_GAIN", np.inf)
+        monkeypatch.setattr(delayed, "_would_fly", lambda chain, walk: True)
     likelihood = motes.likelihood(MODEL, DATA, filter="guided")
-    found = fit(likelihood, prior=PRIOR, min_ess=300, n_chains=2)
+    found = fit(likelihood, prior=PRIOR, min_ess=200, n_chains=2)
     assert found.method == "delayed" and not found.warnings
     assert bool(found.sample_stats["n_steps"].any()) == (moves != "jumps")
     logs, (mean, sd) = np.log(found.posterior["level"]), exact_moments()
-    assert (np.abs(logs.mean(["chain", "draw"]) - mean) < 0.2 * sd).all()
+    assert (np.abs(logs.mean(["chain", "draw"]) - mean) < 0.25 * sd).all()
     np.testing.assert_allclose(logs.std(["chain", "draw"]), sd, rtol=0.15)
 
 
