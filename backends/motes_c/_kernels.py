@@ -172,7 +172,8 @@ class KernelWriter:
                 yield f"DRAW_WHERE({printer.row(where)}, {call});" if where else f"{call};"
             case CellDraws(primitive, out, cells, ir.Var() as words, first, stride) if primitive:
                 listed = ", ".join([out.name, *(var.name for var in cells), *"000"][:4])
-                yield f"motes_draw_cells({primitive.upper()}, {out.size}, {words.name} + {first}, {stride}, {listed});"
+                source = f"{words.name} + {first}, {stride}"
+                yield f"motes_draw_cells({primitive.upper()}, {out.size}, {source}, {listed});"
             case CellDraws(out=out):
                 yield f"motes_take_words(tile, {out.size}, {out.name});"
             case ir.Call(kernel):

@@ -61,6 +61,7 @@ def _alone(body: Iterable[ir.Statement | CellDraws], uses: loops.Uses | None) ->
         elif isinstance(statement, ir.For | ir.If | ir.While):
             yield Block(statement, tuple(_alone(statement.body, uses)))
         else:
+            assert not isinstance(statement, ir.Recall)  # the solver has expanded these
             yield statement
 
 
@@ -149,6 +150,7 @@ class _Tiler:
             if isinstance(statement, ir.For | ir.If | ir.While):
                 self._block(statement)
             else:
+                assert not isinstance(statement, ir.Recall)
                 self._line = statement.line
                 self._statement(statement)
         self._end_sweep()

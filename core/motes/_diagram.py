@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from motes._language.definition import Flow
@@ -34,10 +34,8 @@ class Diagram(Markup):
 
 
 def draw_diagram(flows: Sequence[Flow]) -> Diagram:
-    arrows = [
-        Arrow(*(end.state if end else None for end in flow.ends[:2]), show(flow.rate))
-        for flow in flows
-    ]
+    states = ([end.state if end else None for end in flow.ends] for flow in flows)
+    arrows = [Arrow(s[0], s[1], show(flow.rate)) for s, flow in zip(states, flows, strict=True)]
     labels = [_shortened(arrow.label) for arrow in arrows]
     places = _lay_out(arrows)
     width = max(48, _LETTER * 1.4 * max(map(len, places)) + 20)
@@ -90,7 +88,7 @@ def _lay_out(arrows: Sequence[Arrow]) -> dict[str, tuple[int, int]]:
 
 
 def _route(
-    arrow: Arrow, centres: dict[str, Point], width: float, column: float, repeats: int
+    arrow: Arrow, centres: Mapping[str, Point], width: float, column: float, repeats: int
 ) -> tuple[Point, Point, Point, Point]:
     """The start, control point and end of a curve, and the place of its label."""
     x, y = centres[arrow.source or arrow.target or ""]

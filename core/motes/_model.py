@@ -213,6 +213,8 @@ class Model(AnyModel):
         self.states = tuple(name for name in model.initials if name[0] != "_")
         self.outputs = tuple(name for name in model.outputs if name[0] != "_")
         self.streams, self._compares = tuple(model.data), bool(model.comparisons)
+        compared = {line.name for line in model.comparisons}
+        self._inputs = tuple(name for name in model.data if name not in compared)
         counted = (line.name for line in model.comparisons if _counts(line.value))
         self.count_streams = tuple(dict.fromkeys(counted))
         self.continuous = model.continuous

@@ -18,7 +18,7 @@ import numpy as np
 
 from motes.errors import DataError, FitError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 2 added records and fields. Where 1 lacks a field, it takes its default
 LIVE = {"stored": False}
 """The metadata of a record's field that holds Python code. It is None once stored and read."""
 ADDED = {"added": True}

@@ -27,7 +27,7 @@ class Forward:
 def _condition(
     mean: Floats, covariance: Floats, slope: Floats, curvature: Floats
 ) -> tuple[Floats, Floats, float]:
-    """A normal times `exp(x @ (slope - curvature @ x / 2))` in its first cells, and the log mass."""
+    """A normal times `exp(x @ (slope - curvature @ x / 2))` in its first cells; and its mass."""
     m = len(slope)
     inner, left = np.eye(m) + curvature @ covariance[:m, :m], slope - curvature @ mean[:m]
     solved = np.linalg.solve(inner, np.column_stack([left, curvature @ covariance[:m]]))
@@ -45,7 +45,7 @@ def forward(twin: Twin, mode: Mode, start: Floats | float) -> Forward:
     predicted, filtered = (path.states[twin.observed] for _ in range(2))
     mean, covariance, first = np.zeros(n), start + np.zeros((n, n)), 0
     ahead = np.nan_to_num(twin.slopes(path)[1])
-    for row, last in enumerate(twin.observed):
+    for row, last in enumerate(twin.observed.tolist()):
         for jacobian, noise in zip(jacobians[first : last + 1], path.noise[first:], strict=False):
             mean = mean @ jacobian[d:] - noise @ jacobian[:d]
             covariance = jacobian[d:].T @ covariance @ jacobian[d:] + jacobian[:d].T @ jacobian[:d]

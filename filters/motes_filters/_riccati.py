@@ -42,7 +42,7 @@ def flipped(matrices: Floats) -> Floats:
 
 
 def _is_diagonal(matrices: Floats) -> bool:
-    return np.count_nonzero(matrices) == np.count_nonzero(matrices.diagonal(0, 1, 2))
+    return bool(np.count_nonzero(matrices) == np.count_nonzero(matrices.diagonal(0, 1, 2)))
 
 
 def _positive_part(matrices: Floats) -> Floats:

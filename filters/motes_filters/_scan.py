@@ -142,9 +142,7 @@ def inverse_root(matrix: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(
-    step: Step, backend: Backend, shapes: tuple[Shape, ...]
-) -> tuple[Engine, list[Shape]]:
+def _compiled(step: Step, backend: Any, shapes: tuple[Shape, ...]) -> tuple[Engine, list[Shape]]:
     kernel, starts = _Kernel(), np.cumsum([0, *map(math.prod, shapes[1:])]).tolist()
     carried = kernel.matrix(shapes[0], "state")
     inputs = (
@@ -163,7 +161,7 @@ def _compiled(
 
 @functools.lru_cache(maxsize=32)
 def _bound(
-    step: Step, backend: Backend, shapes: tuple[Shape, ...], order: range, thread: int
+    step: Step, backend: Any, shapes: tuple[Shape, ...], order: range, thread: int
 ) -> tuple[Callable[[], object], Floats, list[Floats], list[Floats]]:
     """A job, and its carried matrix, inputs and outputs. Each thread has its own."""
     engine, made = _compiled(step, backend, shapes)
@@ -182,7 +180,8 @@ def scan(
     shapes = (size, size), *(each.shape[1:] for each in inputs)
     order = range(len(inputs[0]))[:: -1 if backward else 1]
     if backend.name != "numpy" and max(map(math.prod, shapes)) <= _LARGEST_NATIVE:
-        call, carried, slots, found = _bound(step, backend, shapes, order, threading.get_ident())
+        owner: Any = backend  # a protocol does not promise a hash
+        call, carried, slots, found = _bound(step, owner, shapes, order, threading.get_ident())
         carried.fill(0)
         for slot, each in zip(slots, inputs, strict=True):
             slot[:] = each

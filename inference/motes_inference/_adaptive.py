@@ -97,11 +97,13 @@ def _move(chain: Chain, target: Target, walk: Walk, position: int) -> float:
     blocks, point, rng = target.space.blocks, walk.point, chain.rng
     proposal, block = walk.proposals[position], blocks[position]
     stride, correction = rng.standard_normal(len(block.cells)), 0.0
-    if jump := rng.random() < proposal.jump_share:
+    jump = rng.random() < proposal.jump_share
+    if jump or walk.keeps_shape:
         own = (point.x[block.cells] if walk.slopes else point.x) - proposal.mean
         if position:
             own -= walk.slopes[position - 1].dot(point.x[blocks[0].cells])
-        stride, correction = _jump(rng, stride, proposal.whiten.dot(own))
+        here = proposal.whiten.dot(own)
+        stride, correction = _jump(rng, stride, here) if jump else _part_jump(rng, stride, here)
     else:
         stride *= proposal.scale * 2.38 / math.sqrt(len(stride))
     shift = proposal.factor.dot(stride)
@@ -116,7 +118,7 @@ def _move(chain: Chain, target: Target, walk: Walk, position: int) -> float:
         seen = round(chance, 5)  # so that what is learnt is the same on every backend
         proposal.gains[jump] += seen * min(float(stride.dot(stride)) / len(stride), 4.0)
         proposal.tries[jump] += 1
-        if not jump:
+        if not (jump or walk.keeps_shape):
             gain = max(0.1, 1 / math.sqrt(proposal.tries[0]))
             proposal.scale *= math.exp(gain * (seen - _best_acceptance(chain, walk, block)))
     return chance
@@ -147,6 +149,13 @@ def _jump(rng: np.random.Generator, normal: Floats, here: Floats) -> tuple[Float
     return there - here, densities[0] - densities[1]
 
 
+def _part_jump(rng: np.random.Generator, normal: Floats, here: Floats) -> tuple[Floats, float]:
+    """A Crank-Nicolson step, which frees a chain from a point that whole jumps seldom match."""
+    angle = rng.uniform(0.3, 1.1)
+    there = math.cos(angle) * here + math.sin(angle) * normal
+    return there - here, float(there.dot(there) - here.dot(here)) / 2
+
+
 def _best_acceptance(chain: Chain, walk: Walk, block: Block) -> float:
     best = 0.234 + 0.2 / len(block.cells)
     if not walk.noise or block.groups == ():
@@ -171,7 +180,8 @@ def _learn(chain: Chain, target: Target, walk: Walk) -> None:
             rows = np.array(walk.history[len(walk.history) // (2 + last) :])
             _refit(target.space.blocks, walk, rows)
         for proposal in walk.proposals:
-            _weigh_jumps(proposal, *((0.05, 0.9) if last else (0.2, 0.8)))
+            least, most = (0.05, 0.9) if last else (0.2, 0.8)
+            _weigh_jumps(proposal, least, 0.7 if walk.keeps_shape else most)
     if last:
         walk.history = []
 

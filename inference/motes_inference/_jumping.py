@@ -144,7 +144,7 @@ class JumpingSampler(Sampler):
     def start(self, chain: Chain) -> Point:
         """A point some way from a mode, so that chains begin apart and R-hat can judge them."""
         modes: Modes = chain.explored
-        mode = modes.found[chain.index % max(np.sum(modes.shares > MATTERS), 1)]
+        mode = modes.found[chain.index % max(int(np.sum(modes.shares > MATTERS)), 1)]
         offset = 1.5 * square_root(mode.covariance) @ chain.rng.standard_normal(chain.space.size)
         for _ in range(6):
             point = chain(mode.point.x + offset)

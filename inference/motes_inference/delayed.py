@@ -2,10 +2,10 @@
 
 The Gaussian likelihood has no noise and has a gradient, so it gives the posterior's modes and their
 shapes. A few runs of the guided filter then move each shape to where the exact posterior lies. With
-much data it is nearly right, and proposals drawn from it are taken often, at the price of one guided
-filter each. Where the posterior is far from normal, the chain takes no-U-turn steps on the Gaussian
-posterior, and accepts each by the ratio of the two likelihoods: delayed acceptance (Christen and
-Fox, 2005). Either way the chain is pseudo-marginal, and has the exact posterior.
+much data it is nearly right, and proposals drawn from it are taken often, at the price of one
+guided filter each. Where the posterior is far from normal, the chain takes no-U-turn steps on the
+Gaussian posterior, and accepts each by the ratio of the two likelihoods: delayed acceptance
+(Christen and Fox, 2005). Either way the chain is pseudo-marginal, and has the exact posterior.
 """
 
 from __future__ import annotations
@@ -166,6 +166,7 @@ def _corrected(target: Target, mode: Mode) -> Mode:
         centre = centre + slope.round(3) @ root  # rounded, to be the same on every backend
         if slope @ slope < 1:
             break
-    moved = target.variant(filter="gaussian", n_particles=None)(centre)
+    if target.variant(filter="gaussian", n_particles=None)(centre).log_density == -math.inf:
+        return mode
     # Its density stays that of the peak, by which the modes are weighed.
-    return replace(mode, point=replace(mode.point, x=centre)) if moved.log_density > -math.inf else mode
+    return replace(mode, point=replace(mode.point, x=centre))

@@ -54,7 +54,9 @@ def test_a_checkpoint_an_executor_and_a_saved_fit_all_give_the_same_draws(tmp_pa
     whole = fit(likelihood, n_draws=40, **options)
     fit(likelihood, n_draws=15, checkpoint=tmp_path / "part", **options).save(tmp_path / "fit.nc")
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        resumed = fit(likelihood, n_draws=40, checkpoint=tmp_path / "part", executor=pool, **options)
+        resumed = fit(
+            likelihood, n_draws=40, checkpoint=tmp_path / "part", executor=pool, **options
+        )
     with pytest.warns(motes.MotesWarning):  # that there are few draws
         extended = motes.load_fit(tmp_path / "fit.nc").extend(25, progress=False, n_workers=1)
     for other in (resumed, extended):

@@ -210,6 +210,8 @@ def test_they_follow_each_streams_window(name):
 
 
 def test_impossible_data_give_minus_infinity_and_are_named():
-    model = motes.parse("initial(x) <- 9; update(x) <- Binomial(x, 0.9); y <- data(); y ~ Binomial(x, 0.5)")
+    model = motes.parse(
+        "initial(x) <- 9; update(x) <- Binomial(x, 0.9); y <- data(); y ~ Binomial(x, 0.5)"
+    )
     likelihood = motes.likelihood(model, {"time": [1, 2], "y": [4, 12]}, filter="guided", seed=1)
     assert likelihood({}) == -np.inf and likelihood.run({}).failure.time == 2

@@ -147,8 +147,8 @@ def test_data_that_a_distribution_reads_are_given_and_not_scored():
         assert motes.backtest(likelihood, **options).scores.empty
 
 
-def test_a_checkpoint_of_format_1_is_gone_on_from(tmp_path, monkeypatch):
-    shutil.copy(Path(__file__).with_name("version-1.checkpoint"), tmp_path / "backtest")
+def test_a_checkpoint_of_format_2_is_gone_on_from(tmp_path, monkeypatch):
+    shutil.copy(Path(__file__).with_name("version-2.checkpoint"), tmp_path / "backtest")
     monkeypatch.setattr("motes._scoring.backtest.run_origin", None)
     assert stored_backtest(tmp_path / "backtest").scores["observed"].tolist() == [20, 18]
 

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections import Counter
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -92,7 +92,7 @@ def plugins() -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", motes.MotesWarning)  # broken plugins are listed below
         backends = sorted(motes.backends().values(), key=lambda backend: -backend.priority)
-        others = {"Filters": filters(), "Methods": motes.methods()}
+        others: dict[str, Any] = {"Filters": filters(), "Methods": motes.methods()}
     reasons = {backend.name: why_unavailable(backend) for backend in backends}
     states = {name: f"unavailable: {why}" if why else "works" for name, why in reasons.items()}
     if default := next((name for name, why in reasons.items() if not why), None):

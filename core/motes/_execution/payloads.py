@@ -45,11 +45,13 @@ def run_task(shared: Any, task: Any, n_threads: int | None) -> Outcome | bytes:
     """`task` holds a function and an item. The outcome is packed if they were."""
     if isinstance(task, Payload):
         try:
-            return True, call(shared.content, *task.content, n_threads)
+            function, item = task.content
+            return True, call(shared.content, function, item, n_threads)
         except Exception as fault:
             return False, fault
     try:
-        return Payload((True, call(_unpack_shared(shared), *_unpack(task), n_threads))).packed
+        common, (function, item) = _unpack_shared(shared), _unpack(task)
+        return Payload((True, call(common, function, item, n_threads))).packed
     except (Exception, SystemExit) as fault:
         return _packed_fault(fault)
 

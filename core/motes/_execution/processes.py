@@ -61,9 +61,9 @@ class Processes:
             try:
                 return self._exchange(message)
             except (EOFError, OSError):  # a broken pipe is EINVAL on Windows
-                if (ended := getattr(self._own, "process", None)) is None:
+                if getattr(self._own, "process", None) is None:
                     raise
-                self._own.process = None
+                ended, self._own.process = self._own.process, None
         raise FitError(
             f"A worker process died twice on the same work, with status {ended.wait()}.",
             hint="It may have run out of memory: lower n_workers. n_workers=1 uses no workers.",

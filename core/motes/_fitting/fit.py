@@ -121,7 +121,7 @@ def fit(
     rough = non_centred(space) if any_scale else space
     # A checkpoint that was begun on the bootstrap filter goes on with it.
     if not (likelihood.chose_filter and store.seed is not None and store.has("filter", None)):
-        name = plugin and plugin.name
+        name = plugin.name if plugin else None
         likelihood, guess, notes = with_filter(likelihood, rough, starts, seed, name)
     if plugin is None:
         plugin, reasons = _pick(likelihood, space, store)
@@ -133,7 +133,7 @@ def fit(
     goal = read_goal(*(counts.pop(name, None) for name in _GOAL))
 
     def job_on(space: Space) -> Job:
-        near = guess and space.position(guess)
+        near = space.position(guess) if guess else None
         return Job(likelihood, space, Starts(space, starts), seed, chosen, near)
 
     if any_scale:

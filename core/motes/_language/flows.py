@@ -50,7 +50,7 @@ def read_flow(model: Definition, left: Call, rate: Node) -> Flow:
     for a, b in axes.matched:
         rate = Call("_matched", (rate, a, b), place)
     slots, sizes, noise = tuple(axes.slots), tuple(axes.sizes), given.get("noise")
-    return Flow(label, stem, slots, sizes, (*ends, counter), rate, noise, place)
+    return Flow(label, stem, slots, sizes, (ends[0], ends[1], counter), rate, noise, place)
 
 
 def _cells(model: Definition, node: Node | None) -> Index | None:
@@ -61,10 +61,9 @@ def _cells(model: Definition, node: Node | None) -> Index | None:
         raise refuse("flow", "This is not a state.", node.place, hint)
     name, rank = node.name, model.rank(node.name)
     if name not in model.initials:
-        hint = suggest(name, model.initials, f"Add initial({name}) <- ...")
-        raise refuse(
-            "unknown-name", f"A flow joins states, and '{name}' is not one.", node.place, hint
-        )
+        advice = suggest(name, model.initials, f"Add initial({name}) <- ...")
+        message = f"A flow joins states, and '{name}' is not one."
+        raise refuse("unknown-name", message, node.place, advice)
     if lines := model.changes.get(name):
         word = "deriv" if name in model.derivs else "update"
         message = f"'{name}' has both a flow, on line {node.place.line}, and {word}()."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 from motes._plugins import registry, subclass_of
 from motes.errors import BackendError, FitError, ParameterError, suggest
@@ -32,7 +32,7 @@ def cannot_serve(name: str, reason: str) -> FitError:
 
 def find_filter(name: Any) -> type[Filter]:
     if isinstance(name, _FilterClass):
-        return name
+        return cast(type[Filter], name)
     known = filters()
     if isinstance(name, str) and name in known:
         return known[name]

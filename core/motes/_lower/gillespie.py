@@ -123,7 +123,7 @@ class _Process:
         state, builder = self.step.array(name), self.builder
         holds_people = any(end and end.state == name for x in self.flows for end in x.ends[:2])
         with builder.loop(0, state.size) as at:
-            count = Load(state, at)
+            count: Expr = Load(state, at)
             if holds_people:
                 whole = (absolute(count - rounded(count)) < 1e-6) & (count > -0.5)
                 error = functools.partial(_not_whole, name, self.model.initials[name][0].place)
@@ -224,7 +224,9 @@ class _Process:
         (region, total), *others = taken.items()
         for other, one in others:
             region = tuple(
-                old if old == new else self.builder.bind(select(one > 0, new, old), "index")
+                old
+                if old is None or new is None or old == new
+                else self.builder.bind(select(one > 0, new, old), "index")
                 for old, new in zip(region, other, strict=True)
             )
             total = total + one

@@ -80,8 +80,8 @@ class SumTree:
     def _scan(self, weights: Sequence[Expr], target: Expr) -> tuple[Expr, Expr]:
         """Which weight, and how far into it. Rounding can never pick a weight of 0."""
         bind = self._builder.bind
-        chosen, rest = ZERO, (target := bind(target))
-        left = target
+        chosen: Expr = ZERO
+        left = rest = bind(target)
         for position, weight in enumerate(weights[1:], start=1):
             left = bind(left - weights[position - 1], "left")
             reached = (left >= 0) & (weight > 0)

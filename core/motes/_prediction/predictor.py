@@ -157,11 +157,13 @@ class Predictor:
         ]
         found, count = self._run(jobs), len(self._split)
         runs = [found[first : first + count] for first in range(0, len(found), count)]
-        labels = None if scenarios is None else list(changes)
+        labels, model = None if scenarios is None else list(changes), self._likelihood.model
+        only_read = getattr(model, "_inputs", ())
         return self._dataset(runs, [ahead] * count, draws, labels).assign_attrs(
             origin=timeline.origin(),
             spacing=spacing(self._likelihood.data),
-            streams=" ".join(self._likelihood.model.streams),
+            streams=" ".join(name for name in model.streams if name not in only_read),
+            inputs=" ".join(only_read),
         )
 
     def _names(self, variables: Any, *, states: bool, streams: bool) -> list[str]:

@@ -130,7 +130,7 @@ def _reference(forecast: xr.Dataset, given: Any) -> tuple[Any, float]:
 
 
 def _horizons(table: pd.DataFrame, reference: Any, unit: float) -> pd.Series[Any]:
-    spans: pd.Series[Any] = table["target_end_date"] - reference
+    spans: Any = table["target_end_date"] - reference
     horizons: pd.Series[Any] = (
         spans / pd.Timedelta(days=1) if spans.dtype.kind == "m" else spans
     ) / unit

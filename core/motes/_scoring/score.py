@@ -109,10 +109,10 @@ def score_each(forecast: Any, truth: Any, scale: Scale, name: str = "the forecas
 
 
 def _variables(forecast: xr.Dataset, truth: pd.DataFrame) -> list[str]:
-    """Those that the truth has, or else the data streams."""
-    names = [str(name) for name in forecast.data_vars]
+    """Those that the truth has, or else the data streams; never data that the model only reads."""
+    streams, inputs = (forecast.attrs.get(kind, "").split() for kind in ("streams", "inputs"))
+    names = [str(name) for name in forecast.data_vars if name not in inputs]
     targets = {str(target).partition("[")[0] for target in set(truth.get("target", ()))}
-    streams = forecast.attrs.get("streams", "").split()
     return [n for n in names if n in targets] or [n for n in names if n in streams] or names
 
 

@@ -51,7 +51,7 @@ class Steering:
         self._fused: tuple[Callable[[], None], Weighing] | None = None
 
     def propose_by(self, offset: Any, gain: Any, root: Floats) -> None:
-        """Set the proposal of each stage. Each `root` is lower triangular, and goes with one `gain`."""
+        """Set each stage's proposal. Each `root` is lower triangular, and goes with one `gain`."""
         guide, table, d = self._guide, self._table, self._stages.n_noise
         table[:, rows(guide.offset)] = offset
         if root is self._root:  # copying it would take as long as a run

@@ -102,8 +102,9 @@ class Twin:
         )
         if size > _MOST_CELLS or needed > min(_MOST_BYTES, memory_limit() / 4):
             return (
-                f"the state is too large for its recursion, with {stages.n_random:,} random cells and "
-                f"{stages.n_noise:,} draws in each of {n_stages:,.0f} steps ({needed / 1e9:,.1f} GB)"
+                f"the state is too large for the recursion, with {stages.n_random:,} random cells "
+                f"and {stages.n_noise:,} draws in each of {n_stages:,.0f} steps "
+                f"({needed / 1e9:,.1f} GB)"
             )
         return None
 
@@ -142,9 +143,8 @@ class Twin:
     def particles(self) -> Floats:
         """The states of the system's particles, by (particle, cell)."""
         state = self._ensemble.state
-        return np.vstack([state, np.zeros((self._stages.drawn.size, state.shape[1]))])[
-            self._order
-        ].T
+        drawn = np.zeros((self._stages.drawn.size, state.shape[1]))
+        return np.asarray(np.vstack([state, drawn])[self._order].T)
 
     def _new_rows(self, last: Var, which: slice | NDArray[np.intp], width: int = 0) -> Floats:
         table = np.zeros((self.n_stages, self._data.shape[1]))
@@ -193,11 +193,10 @@ class Twin:
         return tape
 
     def set_gain(self, gain: Floats | float) -> None:
-        """From now on, the noise of each stage has `state @ gain` added, by (stage, cell, noise)."""
+        """From now on, add `state @ gain` to each stage's noise. It is by (stage, cell, noise)."""
         if gain is not self._gain:
-            matrices(self._rows, self._tape.gain, self.n_random, self.n_noise)[:] = self._gain = (
-                gain
-            )
+            matrices(self._rows, self._tape.gain, self.n_random, self.n_noise)[:] = gain
+            self._gain = gain
 
     def run(self, offset: Floats) -> Path:
         """Run with the noise `offset`, by (stage, noise), and the gain."""

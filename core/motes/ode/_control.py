@@ -115,7 +115,9 @@ class _Control:
 
     def _integrate(self, builder: Builder) -> None:
         """Take the state from the start of a segment, or of one of its steps, to the end."""
-        work, start, end = self.work, column(Column.START), column(Column.END)
+        start: Expr = column(Column.START)
+        end: Expr = column(Column.END)
+        work = self.work
         afresh, restart = equal(column(Column.RESTART), AFRESH), column(Column.RESTART) > 0
         if work.has_updates:
             afresh, restart = equal(Clock(), 0), TRUE

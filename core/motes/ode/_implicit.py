@@ -39,8 +39,9 @@ class _Table:
         self._values, self.var = values, work.table(name, [*values, 0])
 
     def __getitem__(self, index: Expr) -> Expr:
-        known = isinstance(index, Const)
-        return Const(float(self._values[int(index.value)])) if known else _cell(self.var, index)  # type: ignore[union-attr]
+        if isinstance(index, Const):
+            return Const(float(self._values[int(index.value)]))
+        return _cell(self.var, index)
 
 
 class LinearSystem:

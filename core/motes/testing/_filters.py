@@ -18,7 +18,10 @@ update(x) <- a * x + Normal(0, 0.6)
 y <- data()
 y ~ Normal(x, 0.8)
 """
-_DATA = {"time": [1, 2, 3, 4, 5, 6], "y": [1.2, 0.4, np.nan, 1.6, -0.3, 0.5]}
+_DATA: dict[str, list[float]] = {
+    "time": [1, 2, 3, 4, 5, 6],
+    "y": [1.2, 0.4, np.nan, 1.6, -0.3, 0.5],
+}
 _PARS = {"a": 0.7}
 
 
