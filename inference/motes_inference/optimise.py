@@ -13,7 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pydantic import PositiveInt
+from pydantic import PositiveFloat, PositiveInt
 
 from motes.method import Maximum, Point, Problem, Target, stepped_cells
 from motes.protocols import Floats
@@ -22,7 +22,7 @@ from motes_inference._search import Maximiser, Search, maximum
 from motes_inference._surface import Surface
 from motes_inference._widths import Mask
 
-_NO_GAIN = 1e-7
+_NO_GAIN, _POLISHED = 1e-7, 0.01
 _SIMPLEX_STEPS = 100  # for each cell
 _FINE = 1e-3  # of a width: a step that changes the likelihood unless it is a staircase
 
@@ -35,6 +35,8 @@ class Optimise(Maximiser):
 
     n_iterations: PositiveInt = 50
     """The most rounds in each search."""
+    tolerance: PositiveFloat = _NO_GAIN
+    """A search ends when a round gains less log-likelihood than this."""
 
     def init(self, problem: Problem) -> list[Search]:
         searches = super().init(problem)
@@ -56,10 +58,10 @@ class Optimise(Maximiser):
             search.record(search.log_likelihood)
         before = search.log_likelihood
         if search.free.any() and before > -math.inf:
-            best = _round(target, search)
+            best = _round(target, search, self.tolerance)
             search.x, search.log_likelihood = best.x, best.log_likelihood
         search.record(search.log_likelihood)
-        search.settled = not search.log_likelihood > before + _NO_GAIN
+        search.settled = not search.log_likelihood > before + self.tolerance
         search.finished = search.settled or len(search.path) > self.n_iterations
 
     def result(self, problem: Problem, state: list[Search]) -> Maximum:
@@ -69,7 +71,7 @@ class Optimise(Maximiser):
         return maximum(state, "log_likelihood", ())
 
 
-def _round(target: Target, search: Search) -> Point:
+def _round(target: Target, search: Search, tolerance: float) -> Point:
     options: dict[str, Any] = {"gradient": target.has_gradient, "prior": False, "free": search.free}
     surface = Surface(target, **options)
     start = surface.at(search.x)
@@ -82,8 +84,9 @@ def _round(target: Target, search: Search) -> Point:
     if stepped.any():
         surface = Surface(target, stepped=stepped, **options)
         widths = np.where(stepped, surface.widths(start, widths, stepped), widths)
-    search.widths, best = widths, surface.ascend(start, widths, _NO_GAIN / 10)
-    if best.log_density < start.log_density + 0.01:
+    search.widths, best = widths, surface.ascend(start, widths, tolerance / 10)
+    # What follows polishes, which a loose tolerance does not ask for.
+    if tolerance < _POLISHED and best.log_density < start.log_density + _POLISHED:
         if stepped.any() or not surface.is_level(best, widths):
             best = _simplex(surface, best, widths)
         best = _next_stairs(surface, best, widths)
