@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import functools
+import itertools
 import json
 import os
 import statistics
@@ -118,16 +119,38 @@ def threads() -> None:
     show("Default threads over one: 64 particles", f"{ratio:.2f}", "must 1")
 
 
-def waiting() -> None:
-    text = (workloads.MODELS / "sir.odin").read_text()
-    factors = iter(range(1, 10))
+def odes() -> None:
+    alone, batch = timed(workloads.age_ode(1), 20), timed(workloads.age_ode(256))
+    show("340 ODEs for a year, in a batch: each parameter set", _milliseconds(batch, 256))
+    show("  speed over one set at a time", f"{256 * in_turns(alone, batch):.1f}")
+    small = motes.likelihood(workloads.load("sir_ode"), "incidence.csv", backend="c", n_threads=1)
+    sets = [{"beta": 0.15 + k / 1000} for k in range(256)]
+    batch, alone = timed(lambda: small(sets)), timed(lambda: [small(pars) for pars in sets])
+    show("An SIR ODE's likelihood, in a batch: each parameter set", _milliseconds(batch, 256))
+    show("  speed over one set at a time", f"{in_turns(alone, batch):.1f}")
+    for rate in (24, 1000):
+        ours, theirs = workloads.fast_seir(rate), workloads.fast_seir_by_lsoda(rate)
+        if not abs(ours() / theirs() - 1) < 1e-3:
+            sys.exit(f"The stiff model gives {ours():.1f}, and {theirs():.1f} by LSODA.")
+        show(f"Twenty years of an SEIR with a rate of {rate} a day", _milliseconds(timed(ours, 10)))
+        show("  speed over SciPy's LSODA", f"{in_turns(timed(theirs), timed(ours, 10)):.0f}")
 
-    def edit() -> None:
-        model = motes.parse(text.replace("-gamma * dt", f"-gamma * dt * 1.0{next(factors)}"))
-        motes.likelihood(model, "incidence.csv", n_particles=1024, dt=0.25, backend="c")({})
+
+def _milliseconds(timer: Timer, count: int = 1) -> str:
+    return f"{statistics.median(timer() for _ in range(7)) / count * 1e3:.2g} ms"
+
+
+def waiting() -> None:
+    factors = itertools.count(1)
+
+    def edit(name: str, **options: Any) -> None:
+        text = (workloads.MODELS / f"{name}.odin").read_text()
+        model = motes.parse(text.replace("gamma * ", f"1.0{next(factors)} * gamma * "))
+        motes.likelihood(model, "incidence.csv", backend="c", **options)({})
 
     for what, run, target in (
-        ("From an edit to its result", edit, "must 1 s, aim 0.3 s"),
+        ("From an edit to its result", lambda: edit("sir", dt=0.25), "must 1 s, aim 0.3 s"),
+        ("  for an ODE", lambda: edit("sir_ode"), "must be within twice that"),
         ("A new process, to its first result", _first_result, "must 1.5 s, aim 0.7 s"),
     ):
         seconds = [timed(run)() for _ in range(6)][1:]
@@ -194,7 +217,7 @@ def growth() -> None:
             show("Memory for each of a million particles", each, "must 200, aim 128")
 
 
-SECTIONS = {f.__name__: f for f in (one_core, numba, threads, waiting, overheads, growth)}
+SECTIONS = {f.__name__: f for f in (one_core, numba, threads, odes, waiting, overheads, growth)}
 
 
 def main() -> None:

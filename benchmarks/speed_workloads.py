@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 import resource
 import sys
 import time
@@ -20,6 +21,7 @@ import motes
 
 MODELS = Path(__file__).absolute().parent / "models"
 Run = Callable[[], float]
+WEEKS = 7.0 * np.arange(1, 1044)
 
 
 def load(name: str) -> motes.Model:
@@ -74,6 +76,42 @@ def age_seirs(**options: Any) -> Run:
     pars = {"n_age": 16, "population": 4e5 - 2e4 * age, "contacts": contacts}
     return mean_total("age_seirs", "I", pars, [365], n_particles=256, dt=0.25, **options)
 
+
+def age_ode(n_sets: int) -> Run:
+    age = np.arange(17)
+    pars = {
+        "n_age": 17,
+        "n_vax": 5,
+        "population": 4e5 - 2e4 * age,
+        "contacts": 0.02 + 0.3 * np.exp(-np.abs(age[:, None] - age) / 2) * (1 + age / 32),
+        "susceptibility": np.array([1, 0.6, 0.2, 0.4, 0.7]),
+        "vax_rate": np.outer(0.5 + age / 16, [0.003, 0.03, 0.01, 0.01, 0.005]),
+        "beta": motes.PerParticle(np.linspace(0.2, 0.5, n_sets)) if n_sets > 1 else 0.35,
+    }
+    options = {"n_particles": n_sets, "variables": ["I"], "backend": "c", "n_threads": 1}
+    return mean_total("age_ode", "I", pars, WEEKS[:52], **options)
+
+
+def fast_seir(sigma: float) -> Run:
+    return mean_total("fast_seir", "S", {"sigma": sigma}, WEEKS, backend="c", n_threads=1)
+
+
+def fast_seir_by_lsoda(sigma: float) -> Run:
+    """SciPy's solver, on the same equations as Python."""
+    from scipy.integrate import odeint
+
+    def rates(y: Any, time: float) -> list[float]:
+        s, e, i, r = y
+        infection = 0.3 * (1 + 0.05 * math.cos(2 * math.pi * time / 365)) * s * (i + 1) / 1e6
+        return [
+            40 - infection - 4e-5 * s + 0.003 * r,
+            infection - (sigma + 4e-5) * e,
+            sigma * e - (0.1 + 4e-5) * i,
+            0.1 * i - (0.003 + 4e-5) * r,
+        ]
+
+    start, times = [1e6 - 100, 0, 100, 0], [0, *WEEKS]
+    return lambda: float(odeint(rates, start, times, rtol=1e-6, atol=1e-8)[-1, 0])
 
 # Each workload, and how far Monte Carlo error may carry its result from the baseline's.
 WORKLOADS: dict[str, tuple[Callable[..., Run], float]] = {

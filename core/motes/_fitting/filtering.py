@@ -26,6 +26,7 @@ from motes.protocols import Floats
 
 # These take any unbiased likelihood. The rest build filters of their own from the bootstrap's.
 _FREE_TO_CHOOSE = (None, "pmcmc", "delayed", "laplace", "profile")
+_MANY_CELLS = 5
 _KEY = 50  # of its random numbers, apart from those of any other work of a fit
 
 
@@ -54,7 +55,9 @@ def with_filter(
 
     def measured(x: Floats) -> Likelihood:
         own = seeds.derived_seed(seed, (_KEY, 0))
-        return plain.replace(filter="auto", near=near(x), seed=own, chain=0)
+        # With many unknowns, the methods that have a guide need far fewer runs than a random walk.
+        favour = 1 if space.size < _MANY_CELLS or method == "pmcmc" else space.size / 2
+        return plain.replace(filter="auto", near=near(x), favour=favour, seed=own, chain=0)
 
     point = _first_guess(family)
     trial = measured(point.x) if choosing else plain.replace(near=near(point.x))

@@ -110,8 +110,12 @@ def choose(
     each: Sequence[SeriesLikelihood],
     variant: Callable[[str, int], Callable[[], float]],
     n_particles: int | None,
+    favour: float,
 ) -> Choice:
-    """`each` hold the parameters. `variant` makes a filter that runs at them."""
+    """`each` hold the parameters. `variant` makes a filter that runs at them.
+
+    A run of the guided filter is taken to be worth `favour` runs of the bootstrap filter.
+    """
 
     def picked(name: str, needed: float, fewest: int, why: str) -> Choice:
         n = n_particles or fewest * math.ceil(
@@ -133,6 +137,7 @@ def choose(
     if all(series.is_linear() for series in each):
         return Choice("gaussian", n_particles, "the model is linear and Gaussian, so it is exact")
     steered = _total(map(_guided_price, each))
+    plain = _Price(favour * plain.fixed, favour * plain.each)
     needed = measure("bootstrap", plain, 128, steered.of(16))
     if plain.of(needed) <= steered.of(16):
         return picked("bootstrap", needed, 32, "it is quicker than finding a guide")

@@ -38,6 +38,7 @@ class Filtering:
     resample_below: float = 1.0
     compare: Compare | None = None
     near: Any = None
+    favour: float = 1.0  # what a guided run is worth to a fit, in bootstrap runs
     choice: Choice | None = None  # what "auto" came to
 
 
@@ -59,7 +60,7 @@ class Filters:
         self.groups, model = data.groups, require_model(model)
         self.compare, self.resample_below = filtering.compare, filtering.resample_below
         self._options = settled = settle_options(
-            model, with_start(model, options, data), *list(vars(filtering))[:-1]
+            model, with_start(model, options, data), *list(vars(filtering))[:-2]
         )
         self.model = model._under(settled)
         # Each machine that is sent this likelihood settles "auto" for itself.
@@ -134,7 +135,7 @@ class Filters:
         def variant(name: str, n: int) -> Callable[[], float]:
             return functools.partial(guided.replace(filter=name, n_particles=n)._total, pars)
 
-        choice = choose(guided._series, variant, self._filtering.n_particles)
+        choice = choose(guided._series, variant, self._filtering.n_particles, self._filtering.favour)
         self._filtering = dataclasses.replace(self._filtering, near=pars, choice=choice)
         self._use(*zip(*((one.observed, one.tuning) for one in guided._series), strict=True))
 
