@@ -27,7 +27,12 @@ from speed import HERE, in_turns, show, timed
 import motes
 
 MODEL = motes.load(HERE / "models" / "ages.odin")
-SPREADS = {"susceptibility": (1, 0.15), "reporting": (0.4, 0.2), "gamma": (0.2, 0.1), "I0": (60, 0.2)}
+SPREADS = {
+    "susceptibility": (1, 0.15),
+    "reporting": (0.4, 0.2),
+    "gamma": (0.2, 0.1),
+    "I0": (60, 0.2),
+}
 PRIOR = "\n".join(
     f"{name}{'[]' * MODEL.parameters[name].rank} ~ LogNormal(log({median}), {sd})"
     for name, (median, sd) in SPREADS.items()
@@ -130,4 +135,6 @@ if __name__ == "__main__":
     parser.add_argument("what", choices=["calibration", "large", "growth", "samplers"])
     parser.add_argument("--data-sets", type=int, default=100)
     asked = parser.parse_args()
-    sys.exit(calibration(asked.data_sets) if asked.what == "calibration" else globals()[asked.what]())
+    sys.exit(
+        calibration(asked.data_sets) if asked.what == "calibration" else globals()[asked.what]()
+    )

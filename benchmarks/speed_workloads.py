@@ -113,6 +113,7 @@ def fast_seir_by_lsoda(sigma: float) -> Run:
     start, times = [1e6 - 100, 0, 100, 0], [0, *WEEKS]
     return lambda: float(odeint(rates, start, times, rtol=1e-6, atol=1e-8)[-1, 0])
 
+
 # Each workload, and how far Monte Carlo error may carry its result from the baseline's.
 WORKLOADS: dict[str, tuple[Callable[..., Run], float]] = {
     "sir_filter": (sir_filter, 4),

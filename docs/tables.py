@@ -14,7 +14,7 @@ from motes._language.dialect import OLD_DENSITIES, OLD_DRAWS, OLD_FORMULAS, OLD_
 from motes._run.options import ABOUT, Options
 
 MARKED = re.compile(r"(<!-- ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
-PLUGIN_MODULES = ("errors", "protocols", "method", "filter", "backend", "ir", "testing")
+PLUGIN_MODULES = ("errors", "protocols", "method", "filter", "backend", "ir", "ode", "testing")
 
 
 def table(header, rows):

@@ -135,7 +135,9 @@ class Filters:
         def variant(name: str, n: int) -> Callable[[], float]:
             return functools.partial(guided.replace(filter=name, n_particles=n)._total, pars)
 
-        choice = choose(guided._series, variant, self._filtering.n_particles, self._filtering.favour)
+        choice = choose(
+            guided._series, variant, self._filtering.n_particles, self._filtering.favour
+        )
         self._filtering = dataclasses.replace(self._filtering, near=pars, choice=choice)
         self._use(*zip(*((one.observed, one.tuning) for one in guided._series), strict=True))
 
