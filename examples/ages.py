@@ -1,7 +1,7 @@
 """An epidemic in eight age groups, each with its own susceptibility, fitted with no settings.
 
 So much is observed each day that the usual particle filter would need thousands of particles.
-motes measures that, and takes the guided filter, which needs 16. The posterior is that of the
+motes measures that, and takes the guided filter, which needs few. The posterior is that of the
 stochastic model itself, with no approximation.
 """
 

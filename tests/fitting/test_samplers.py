@@ -206,3 +206,17 @@ def test_pmcmc_is_not_misled_by_a_deterministic_twin_that_ignores_a_parameter():
     weights = np.exp([kalman(y, noise=sd**2, **known).log_likelihood - 2 * sd for sd in grid])
     mean = np.average(grid, weights=weights)
     assert_moments(found.posterior["noise"], mean, np.sqrt(np.cov(grid, aweights=weights, ddof=0)))
+
+
+def test_nuts_enters_the_neck_of_a_funnel():
+    # It is in the likelihood, where motes cannot reparametrise it. By construction v ~ N(0, 2).
+    funnel = motes.parse("""
+        v <- parameter(); x <- parameter(); initial(s) <- 0; update(s) <- s
+        y <- data()
+        y ~ LogDensity(-v^2 / 8 - x^2 / (2 * exp(v)) - v / 2)
+    """)
+    likelihood = motes.likelihood(funnel, {"time": [1], "y": [0]})
+    prior = "v ~ Normal(0, 1000); x ~ Normal(0, 1000)"
+    found = fit(likelihood, prior=prior, method="nuts", n_chains=1, n_draws=4000)
+    assert (found.posterior["v"] < -3).mean() == pytest.approx(stats.norm.cdf(-1.5), abs=0.03)
+    assert not found.sample_stats["diverging"].any()

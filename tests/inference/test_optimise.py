@@ -71,3 +71,10 @@ def test_it_looks_past_the_peak_nearest_a_lone_start_unless_told_not_to():
 def test_a_particle_filter_is_refused():
     with pytest.raises(motes.FitError, match="if2"):
         motes.fit(drifting.likelihood(Y), method="optimise", start=START)
+
+
+def test_a_search_ends_at_the_first_round_that_gains_less_than_the_tolerance():
+    loose, tight = (optimise(start=[START], tolerance=gain) for gain in (0.1, 1e-7))
+    *earlier, last = np.diff(loose.trace_stats["log_likelihood"].values[0])
+    assert min(earlier) > 0.1 >= last
+    assert loose.log_likelihood < tight.log_likelihood
