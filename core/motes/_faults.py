@@ -9,6 +9,7 @@ import traceback
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 
+from motes._warning import OURS
 from motes.errors import MotesError, ParameterError, SimulationError
 
 FAILURES = (SimulationError, ParameterError, ArithmeticError, ValueError)
@@ -19,7 +20,6 @@ Faults = dict[str, tuple[str, int]]
 
 _faults: ContextVar[Faults] = ContextVar("faults")
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-_OURS = ("motes", "motes_inference", "motes_filters", "contextlib")
 
 
 @contextlib.contextmanager
@@ -72,7 +72,7 @@ def fault_warnings(each: Iterable[Faults]) -> list[str]:
 def _place(fault: Exception) -> str:
     """The innermost line of the user's own, rather than of the library that it called."""
     frames = list(traceback.walk_tb(fault.__traceback__))
-    theirs = [f for f in frames if f[0].f_globals.get("__name__", "").split(".")[0] not in _OURS]
+    theirs = [f for f in frames if f[0].f_globals.get("__name__", "").split(".")[0] not in OURS]
     own = [f for f in theirs if not f[0].f_code.co_filename.startswith(_LIBRARIES)]
     frame, line = (own or theirs[:1] or frames)[-1]
     code = frame.f_code

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import inspect
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from importlib import metadata
@@ -12,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import pluggy
 
-from motes.errors import BackendError, MotesWarning, suggest
+from motes._warning import warn
+from motes.errors import BackendError, suggest
 
 if TYPE_CHECKING:
     from motes.backend import Backend
@@ -62,7 +62,7 @@ class Registry:
     def note_broken(self, name: str, fault: Exception) -> None:
         self.broken[name] = f"{type(fault).__name__}: {fault}"
         message = f"The plugin '{name}' is broken, and was left out: {self.broken[name]}"
-        warnings.warn(message, MotesWarning, stacklevel=2)
+        warn(message)
 
     def provided(self, hook: str, protocols: tuple[type, ...]) -> dict[str, Any]:
         """By name, all that the plugins return from `hook`. Each must satisfy one protocol."""
@@ -156,7 +156,7 @@ def why_unavailable(backend: Backend) -> str | None:
 
 @functools.cache
 def _warn_once(message: str) -> None:
-    warnings.warn(message, MotesWarning, stacklevel=2)
+    warn(message)
 
 
 def choose_backend(name: str) -> Backend:

@@ -192,3 +192,9 @@ def test_an_initial_value_that_is_never_used():
     (note,) = motes.parse("initial(I, zero_every = 1) <- 10\nupdate(I) <- I + 1").notes()
     assert "line 1: the initial value of 'I' is never used" in note
     assert BOTH.notes() == []
+
+
+def test_a_warning_points_at_the_line_that_called_motes():
+    with pytest.warns(motes.MotesWarning, match="deaths") as caught:
+        likelihood(BOTH, CADENCES)
+    assert caught[0].filename == __file__

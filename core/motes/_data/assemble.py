@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -40,7 +39,8 @@ from motes._data.times import (
     read_times,
     time_columns,
 )
-from motes.errors import DataError, MotesWarning
+from motes._warning import warn
+from motes.errors import DataError
 
 Streams = dict[str, dict[tuple[int, ...], Column]]  # by name, the column for each index
 _LETTERS = re.compile(r"[^\W\d]")
@@ -140,7 +140,7 @@ class _Assembler:
         for fault in () if options.defer_errors else unordered.values():
             raise fault
         if self.doubt:
-            warnings.warn(f"In {table.source}, {self.doubt}", MotesWarning, stacklevel=5)
+            warn(f"In {table.source}, {self.doubt}")
         streams = {} if options.count else _streams(table, self.left, options)
         values, unread = _read_streams(table, streams, self.numbers, options)
         if options.count:
@@ -186,7 +186,7 @@ def _without_undated_cases(table: Table, options: Options) -> Table:
             f"{table.source}: {undated.sum()} of {len(undated)} rows have no time, and are not "
             f"counted. The first is row {table.rows[undated][0]}."
         )
-        warnings.warn(message, MotesWarning, stacklevel=5)
+        warn(message)
     return table.keep_rows(~undated)
 
 
@@ -285,10 +285,8 @@ def _read_stream(
 
 def _warn_of_encoding(table: Table, names: Sequence[str]) -> None:
     if doubtful := [name for name in names if not name.isascii()]:
-        warnings.warn(
+        warn(
             f"{table.source} is not UTF-8, and was read as Western European text, giving "
             f"{listing(doubtful, 3)}. If that is wrong, name the encoding, as with "
-            "encoding='cp1250'.",
-            MotesWarning,
-            stacklevel=5,
+            "encoding='cp1250'."
         )

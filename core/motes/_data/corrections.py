@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,8 @@ import numpy as np
 from motes._data.data import Floats, Series
 from motes._data.names import alike, listing, quoted, stream_name
 from motes._data.options import Options
-from motes.errors import DataError, MotesWarning, suggest
+from motes._warning import warn
+from motes.errors import DataError, suggest
 
 
 def by_stream(
@@ -59,4 +59,4 @@ def warn_of_running_totals(each: Sequence[Series]) -> None:
             f"The values of {each[0].source} hardly ever fall, as if they were running totals. For "
             "the new counts at each time, pass differences=True. To keep them, differences=False."
         )
-        warnings.warn(message, MotesWarning, stacklevel=2)
+        warn(message)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,7 +21,8 @@ from motes._data.reshaping import gaps, spellings
 from motes._data.table import Column, Table
 from motes._data.times import Times
 from motes._limits import MAX_CELLS
-from motes.errors import DataError, MotesWarning
+from motes._warning import warn
+from motes.errors import DataError
 
 _COUNTS = re.compile(r"case|death|count|total|value|number|new|inc|admi|^[ny]$")
 _TOTALS = frozenset(["total", "totals", "grand total", "all", "all ages", "overall", "world"])
@@ -105,7 +105,7 @@ def warn_of_totals(table: Table, labels: Sequence[Column]) -> None:
                 "then count twice.",
                 "Choose the rows to read with keep= or skip=.",
             )  # fmt: skip
-            warnings.warn(str(fault), MotesWarning, stacklevel=2)
+            warn(str(fault))
             return
 
 

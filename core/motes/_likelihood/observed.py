@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,7 +18,8 @@ from motes._model import AnyModel, Model
 from motes._run.ensemble import Ensemble
 from motes._run.options import Options
 from motes._run.schedule import Grid
-from motes.errors import DataError, MotesWarning, ParameterError
+from motes._warning import warn
+from motes.errors import DataError, ParameterError
 from motes.protocols import Floats
 
 _CALENDAR_YEARS = 1500, 2200
@@ -132,5 +132,5 @@ def with_start(model: AnyModel, options: Mapping[str, Any], data: Data) -> Mappi
             f"long before them. If these are calendar years, pass t0={times[0] - gap:.10g}, or "
             "another year. To start at 0 on purpose, pass t0=0."
         )
-        warnings.warn(message, MotesWarning, stacklevel=4)
+        warn(message)
     return options

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -25,7 +24,8 @@ from motes._run.windows import (
     shifted,
     slack,
 )
-from motes.errors import DataError, MotesWarning
+from motes._warning import warn
+from motes.errors import DataError
 from motes.protocols import Floats
 
 _ALIKE = 1.125  # the most that two windows of one kind differ by: 31 days to 28, and rounding
@@ -178,7 +178,7 @@ class WindowCheck:
         elif self._options.calendar and (gaps % 28).any():
             for word in (k for k, n in MONTHS.items() if 28 * n <= gaps.min() <= 31 * n):
                 advice = f"its {word}, pass windows={{{stream!r}: {word!r}}}. {otherwise}"
-        warnings.warn(f"{fault} If each value counts {advice}", MotesWarning, stacklevel=2)
+        warn(f"{fault} If each value counts {advice}")
 
     def of_periods(self, constants: Constants) -> None:
         """Check the accumulators that are reset at a fixed period."""
@@ -221,7 +221,7 @@ class WindowCheck:
             f"with the {period} before. If it is the total of the {period} that begins then, read "
             f"the data with period={period!r}. If not, pass windows={{{stream!r}: {period!r}}}."
         )
-        warnings.warn(message, MotesWarning, stacklevel=2)
+        warn(message)
         return True
 
     def _of_sparse(self, name: str, stream: str, rows: NDArray[np.intp]) -> bool:
@@ -273,4 +273,4 @@ class WindowCheck:
                     f"{np.median(gaps):g} from {_show(self._times[-1], self._options)}, or give "
                     "the likelihood the option windows."
                 )
-                warnings.warn(message, MotesWarning, stacklevel=2)
+                warn(message)

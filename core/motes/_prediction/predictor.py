@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +18,8 @@ from motes._prediction.scenarios import read_scenarios, schedule
 from motes._prediction.spacing import spacing
 from motes._prediction.timeline import Timeline
 from motes._run.options import whole_number
-from motes.errors import FitError, MotesWarning, SimulationError
+from motes._warning import warn
+from motes.errors import FitError, SimulationError
 from motes.protocols import Floats
 
 if TYPE_CHECKING:
@@ -286,7 +286,7 @@ def _joined(arrays: Sequence[Floats]) -> Floats:
 def _warn_of(failures: Sequence[str], total: int, what: str) -> None:
     if failures:
         message = f"{what} {len(failures)} of {total} draws, which are left out. {failures[0]}"
-        warnings.warn(message, MotesWarning, stacklevel=5)
+        warn(message)
 
 
 def require_count(n_draws: Any) -> int:

@@ -7,7 +7,6 @@ import functools
 import importlib.metadata
 import os
 import platform
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NotRequired, TypedDict, Unpack
@@ -21,7 +20,8 @@ from motes._files import replacing
 from motes._labels import Arrays, cells, chosen, labelled
 from motes._pictures.notebook import result_html, result_text
 from motes._results.saving import save
-from motes.errors import MotesWarning, ParameterError, suggest
+from motes._warning import warn
+from motes.errors import ParameterError, suggest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -161,7 +161,7 @@ class Result(ABC):
         # Ctrl-C is answered at once, without the wait for diagnostics.
         stopped = [doubt for doubt in self._warnings if doubt.startswith(INTERRUPTED)]
         for doubt in stopped or self.warnings:
-            warnings.warn(doubt, MotesWarning, stacklevel=3)
+            warn(doubt)
 
     @abstractmethod
     def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:

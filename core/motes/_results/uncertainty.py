@@ -7,12 +7,12 @@ scale, and are thinned where the likelihood falls faster than that.
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from motes.errors import FitError, MotesWarning
+from motes._warning import warn
+from motes.errors import FitError
 from motes.method import Space, peak_shape, peak_width
 from motes.protocols import Floats
 
@@ -49,11 +49,9 @@ def plausible(
 
     widths = np.array([width(cell) for cell in range(len(centre))])
     if flat := [label for label, width in zip(space.labels, widths, strict=True) if not width]:
-        warnings.warn(
+        warn(
             f"The data say next to nothing about {', '.join(flat)} near the estimate, so the "
-            "forecast holds that fixed. A prior and a Bayesian method would let it vary.",
-            MotesWarning,
-            stacklevel=4,
+            "forecast holds that fixed. A prior and a Bayesian method would let it vary."
         )
     if not widths.any():
         return np.tile(centre, (count, 1))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -16,8 +15,9 @@ from numpy.typing import NDArray
 from motes._data.calendar import Calendar, is_date, show_time
 from motes._limits import MAX_STEPS, require_memory
 from motes._lower.layout import Timing
+from motes._warning import warn
 from motes.backend import Column
-from motes.errors import MotesError, MotesWarning, ParameterError
+from motes.errors import MotesError, ParameterError
 from motes.protocols import Floats
 
 Period = tuple[float, float]
@@ -154,7 +154,7 @@ class Grid:
                 f"t0 = {self.show(self.t0)}, so some resets are missed. Change dt or t0, or pass "
                 "fit_steps=True."
             )
-            warnings.warn(message, MotesWarning, stacklevel=2)
+            warn(message)
         return positions[on_grid]
 
     def segments(

@@ -121,7 +121,7 @@ class Backtest:
             horizons = scores["time"].map(forecast["horizon"].to_series())
             labels = pd.DataFrame({"origin": origin, "horizon": horizons})
             tables.append(labels.join(scores).sort_values("horizon", kind="stable"))
-        return complete(pd.concat(tables, ignore_index=True), ("observed", "wis"), stacklevel=5)
+        return complete(pd.concat(tables, ignore_index=True), ("observed", "wis"))
 
     def summary(self) -> pd.DataFrame:
         """The mean scores at each horizon. `score(by=...)` averages by other columns.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -16,7 +15,8 @@ from motes._scoring import rules
 from motes._scoring.forecasts import Forecasts, as_dataset, from_dataset
 from motes._scoring.hub import described, from_hub, hub_table
 from motes._scoring.truth import observed, read_truth, standard_names
-from motes.errors import DataError, MotesWarning, ParameterError, suggest
+from motes._warning import warn
+from motes.errors import DataError, ParameterError, suggest
 from motes.protocols import Floats
 
 Scale = Literal["natural", "log"]
@@ -76,7 +76,7 @@ def score(
     scores = score_each(forecast, truth, scale)
     if baseline is not None:
         scores = _with_baseline(scores, score_each(baseline, truth, scale, "the baseline"))
-    return summarised(complete(scores, list(_LACKS), stacklevel=3), by)
+    return summarised(complete(scores, list(_LACKS)), by)
 
 
 def score_each(forecast: Any, truth: Any, scale: Scale, name: str = "the forecast") -> pd.DataFrame:
@@ -143,7 +143,7 @@ def _with_baseline(scores: pd.DataFrame, baseline: pd.DataFrame) -> pd.DataFrame
     return scores.assign(baseline_wis=matched["wis"].to_numpy())
 
 
-def complete(scores: pd.DataFrame, needed: Sequence[str], stacklevel: int) -> pd.DataFrame:
+def complete(scores: pd.DataFrame, needed: Sequence[str]) -> pd.DataFrame:
     """The forecasts that have scores. The rest are counted in a warning."""
     kept, faults = scores, []
     for column in (column for column in needed if column in scores):
@@ -154,7 +154,7 @@ def complete(scores: pd.DataFrame, needed: Sequence[str], stacklevel: int) -> pd
             faults.append(f"{count} {has} {_LACKS[column]} (the first: {first}).")
             kept = kept.drop(lacking.index)
     if faults:
-        warnings.warn(" ".join([*faults, "They are left out."]), MotesWarning, stacklevel)
+        warn(" ".join([*faults, "They are left out."]))
     kept = kept.reset_index(drop=True)
     kept.attrs["n_unscored"] = len(scores) - len(kept)
     return kept

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -19,7 +18,8 @@ from motes._run.randomness import Randomness
 from motes._run.schedule import Grid
 from motes._simulation import repeated
 from motes._simulation.settling import settle_options
-from motes.errors import DataError, MotesWarning
+from motes._warning import warn
+from motes.errors import DataError
 from motes.protocols import Floats
 
 if TYPE_CHECKING:
@@ -171,5 +171,5 @@ def _observed(
             f"{', '.join(blank)} could not be simulated, and are NaN. LogDensity() cannot be drawn "
             "from, and data that a ~ line reads must be given, as in observe={'tested': [...]}."
         )
-        warnings.warn(message, MotesWarning, stacklevel=3)
+        warn(message)
     return values
