@@ -24,6 +24,7 @@ def test_streams_match_columns_whatever_their_case_and_punctuation(read):
         ("time,y\n1,2\n", {"y": (3,)}, r"y\[1\] to y\[3\]"),
         ("time,y[1],y[2]\n1,2,3\n", {"y": ()}, "one value at each time"),
         ("time,age,y\n1,1,3\n1,2,3\n", {"y": ()}, "group='age'"),
+        ("time,age,y\n1,1,3\n1,2,3\n", {"y": ()}, "keep={'age': '1'}"),
         ("time,x,y\n1,3,4\n1,5,6\n", {"x": ()}, "row 3: the time is repeated from row 2"),
         ("time,x,y\n1,3,4\n1,5,6\n", {"y": ()}, "row 3: the time is repeated from row 2"),
         ("time,y\n1,few\n2,many\n", {"y": ()}, "row 2, column 'y': 'few' is not a number"),

@@ -75,10 +75,15 @@ def _check_shape(
         return
     if series.axes:
         sizes = " and ".join(f"'{k}' has {listing(labels)}" for k, labels in series.axes.items())
-        first = next(iter(series.axes))
+        first, labels = next(iter(series.axes.items()))
+        advice = (
+            f"To set the axes and their labels, pass axes={{'{first}': [...]}}"
+            if wanted
+            else f"To take one, pass keep={{{first!r}: {str(labels[0])!r}}}"
+        )
         hint = (
-            f"{_repeat(series)}In this long table, {sizes}. To set the axes and their labels, pass "
-            f"axes={{'{first}': [...]}} to read_data; for separate series, group='{first}'."
+            f"{_repeat(series)}In this long table, {sizes}. {advice} to read_data; "
+            f"for separate series, group='{first}'."
         )
     elif wanted:
         corners = cell_name(stream, [0] * len(wanted)), cell_name(stream, [n - 1 for n in wanted])
