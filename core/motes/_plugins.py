@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import pluggy
 
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import BackendError, suggest
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ class Registry:
     def note_broken(self, name: str, fault: Exception) -> None:
         self.broken[name] = f"{type(fault).__name__}: {fault}"
         message = f"The plugin '{name}' is broken, and was left out: {self.broken[name]}"
-        warn(message)
+        warn_user(message)
 
     def provided(self, hook: str, protocols: tuple[type, ...]) -> dict[str, Any]:
         """By name, all that the plugins return from `hook`. Each must satisfy one protocol."""
@@ -156,7 +156,7 @@ def why_unavailable(backend: Backend) -> str | None:
 
 @functools.cache
 def _warn_once(message: str) -> None:
-    warn(message)
+    warn_user(message)
 
 
 def choose_backend(name: str) -> Backend:

@@ -11,7 +11,7 @@ OURS = ("motes", "motes_inference", "motes_filters", "contextlib", "functools")
 """The packages whose frames lie between a user's call and our code."""
 
 
-def warn(message: str) -> None:
+def warn_user(message: str) -> None:
     """Python shows a warning once for each line, so one blamed on ours would seldom show again."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in OURS:

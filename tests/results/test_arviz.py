@@ -1,16 +1,20 @@
 """A saved fit, in ArviZ itself."""
 
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+from filelock import FileLock
 from scipy import stats
 
 import motes
 from support.fitting import fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
-az = pytest.importorskip("arviz", minversion="0.23")
+# ArviZ writes a file on its first import of the day, and two test workers would collide there.
+with FileLock(Path(tempfile.gettempdir()) / "motes-arviz.lock"):
+    az = pytest.importorskip("arviz", minversion="0.23")
 az.Numba.disable_numba()  # which takes longer to compile than these tests take to run
 
 LINE = """

@@ -39,7 +39,7 @@ from motes._data.times import (
     read_times,
     time_columns,
 )
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import DataError
 
 Streams = dict[str, dict[tuple[int, ...], Column]]  # by name, the column for each index
@@ -140,7 +140,7 @@ class _Assembler:
         for fault in () if options.defer_errors else unordered.values():
             raise fault
         if self.doubt:
-            warn(f"In {table.source}, {self.doubt}")
+            warn_user(f"In {table.source}, {self.doubt}")
         streams = {} if options.count else _streams(table, self.left, options)
         values, unread = _read_streams(table, streams, self.numbers, options)
         if options.count:
@@ -186,7 +186,7 @@ def _without_undated_cases(table: Table, options: Options) -> Table:
             f"{table.source}: {undated.sum()} of {len(undated)} rows have no time, and are not "
             f"counted. The first is row {table.rows[undated][0]}."
         )
-        warn(message)
+        warn_user(message)
     return table.keep_rows(~undated)
 
 
@@ -285,7 +285,7 @@ def _read_stream(
 
 def _warn_of_encoding(table: Table, names: Sequence[str]) -> None:
     if doubtful := [name for name in names if not name.isascii()]:
-        warn(
+        warn_user(
             f"{table.source} is not UTF-8, and was read as Western European text, giving "
             f"{listing(doubtful, 3)}. If that is wrong, name the encoding, as with "
             "encoding='cp1250'."

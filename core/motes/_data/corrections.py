@@ -12,7 +12,7 @@ import numpy as np
 from motes._data.data import Floats, Series
 from motes._data.names import alike, listing, quoted, stream_name
 from motes._data.options import Options
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import DataError, suggest
 
 
@@ -59,4 +59,4 @@ def warn_of_running_totals(each: Sequence[Series]) -> None:
             f"The values of {each[0].source} hardly ever fall, as if they were running totals. For "
             "the new counts at each time, pass differences=True. To keep them, differences=False."
         )
-        warn(message)
+        warn_user(message)

@@ -19,7 +19,7 @@ from motes._data.options import Options, checked_options
 from motes._data.table import Table, from_columns, from_frame, from_records
 from motes._data.workbook import read_workbook
 from motes._limits import MAX_DATA_BYTES
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import DataError, suggest
 
 Labelling = str | Sequence[str] | Mapping[str, Sequence[Any] | None]
@@ -224,7 +224,7 @@ def _from_content(content: bytes | str, name: str, options: Options) -> Table:
     else:
         table = read_delimited(content, name, options)
     if not len(table.rows):
-        warn(f"{name} has a header but no rows.")
+        warn_user(f"{name} has a header but no rows.")
     return table
 
 

@@ -21,7 +21,7 @@ from motes._data.reshaping import gaps, spellings
 from motes._data.table import Column, Table
 from motes._data.times import Times
 from motes._limits import MAX_CELLS
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import DataError
 
 _COUNTS = re.compile(r"case|death|count|total|value|number|new|inc|admi|^[ny]$")
@@ -105,7 +105,7 @@ def warn_of_totals(table: Table, labels: Sequence[Column]) -> None:
                 "then count twice.",
                 "Choose the rows to read with keep= or skip=.",
             )  # fmt: skip
-            warn(str(fault))
+            warn_user(str(fault))
             return
 
 

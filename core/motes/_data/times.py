@@ -26,7 +26,7 @@ from motes._data.periods import (
     unit_named,
 )
 from motes._data.table import TIME_NAMES, Column, Table, is_missing, objects
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import DataError
 
 AS_OF = "as_of"
@@ -194,7 +194,7 @@ def _six_digits(table: Table, column: Column, values: Floats, options: Options) 
         if not jumps:  # within one year, the plain numbers have the right spacing
             message = f"{table.source}: {values[0]:.0f} is read as a plain number."
             hint = _advice(int(numbers.max()), "%Y%m")
-            warn(f"{message} {hint} To keep it, pass dates='plain'.")
+            warn_user(f"{message} {hint} To keep it, pass dates='plain'.")
             return None
     found = [Numbered("", int(y), int(n)) for y, n in zip(years, numbers, strict=True)]
     return _dated(table, column, found, options, form="%Y%m")

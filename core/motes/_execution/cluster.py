@@ -7,7 +7,7 @@ from concurrent.futures import Future
 from typing import Any
 
 from motes._execution.payloads import Payload
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import FitError
 
 _QUIET = 30.0  # seconds with nothing sent, after which we ask whether there are any workers
@@ -45,4 +45,4 @@ class Cluster:
                 "The Dask cluster has no workers, so the work is waiting. If its jobs are not "
                 "still in the queue, press Ctrl-C and read their logs."
             )
-            warn(message)
+            warn_user(message)

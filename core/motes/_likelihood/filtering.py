@@ -24,7 +24,7 @@ from motes._run.options import whole_number
 from motes._run.parameters import Pars, for_each_group, split_groups
 from motes._run.randomness import Randomness, as_words
 from motes._simulation.settling import settle_options
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.backend.job import Words
 from motes.errors import MotesWarning, ParameterError
 from motes.filter import Filter
@@ -121,7 +121,7 @@ class Filters:
         self._undecided = False
         if reason := next(filter(None, (series.why_no_twin() for series in self._series)), None):
             choice = unguided(reason, self._filtering.n_particles)
-            warn(str(choice))
+            warn_user(str(choice))
             self._filtering = dataclasses.replace(self._filtering, choice=choice)
             self._use([series.observed for series in self._series])
 

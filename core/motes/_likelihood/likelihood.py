@@ -29,6 +29,7 @@ from motes._run.groups import ParticleSystem, naming_group
 from motes._run.options import RunOptions, whole_number
 from motes._run.parameters import Pars, split_groups
 from motes._simulation.simulate import open_system
+from motes._warning import warn_user
 from motes.errors import FitError, ParameterError
 from motes.filter import Filter
 from motes.protocols import Floats
@@ -191,7 +192,7 @@ class Likelihood(Filters):
         """
         result = self._run(pars, states, n_trajectories, save_at, start)
         if warn and result.collapse:
-            warn(result.collapse)
+            warn_user(result.collapse)
         return result
 
     def _run(
@@ -236,7 +237,7 @@ class Likelihood(Filters):
         if warn and any(map(too_noisy, values.T)):
             advice = self.replace()._run(pars).collapse or 'Try filter="auto", or more particles.'
             message = f"The runs differ so much that their mean may be {error:.3g} too low."
-            warn(f"{message} {advice}")
+            warn_user(f"{message} {advice}")
         return Replicates(values.sum(axis=1), sum(group.log_likelihood for group in each), error)
 
     def value_and_gradient(

@@ -18,7 +18,7 @@ from motes._model import AnyModel, Model
 from motes._run.ensemble import Ensemble
 from motes._run.options import Options
 from motes._run.schedule import Grid
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import DataError, ParameterError
 from motes.protocols import Floats
 
@@ -132,5 +132,5 @@ def with_start(model: AnyModel, options: Mapping[str, Any], data: Data) -> Mappi
             f"long before them. If these are calendar years, pass t0={times[0] - gap:.10g}, or "
             "another year. To start at 0 on purpose, pass t0=0."
         )
-        warn(message)
+        warn_user(message)
     return options

@@ -24,7 +24,7 @@ from motes._run.windows import (
     shifted,
     slack,
 )
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import DataError
 from motes.protocols import Floats
 
@@ -178,7 +178,7 @@ class WindowCheck:
         elif self._options.calendar and (gaps % 28).any():
             for word in (k for k, n in MONTHS.items() if 28 * n <= gaps.min() <= 31 * n):
                 advice = f"its {word}, pass windows={{{stream!r}: {word!r}}}. {otherwise}"
-        warn(f"{fault} If each value counts {advice}")
+        warn_user(f"{fault} If each value counts {advice}")
 
     def of_periods(self, constants: Constants) -> None:
         """Check the accumulators that are reset at a fixed period."""
@@ -221,7 +221,7 @@ class WindowCheck:
             f"with the {period} before. If it is the total of the {period} that begins then, read "
             f"the data with period={period!r}. If not, pass windows={{{stream!r}: {period!r}}}."
         )
-        warn(message)
+        warn_user(message)
         return True
 
     def _of_sparse(self, name: str, stream: str, rows: NDArray[np.intp]) -> bool:
@@ -273,4 +273,4 @@ class WindowCheck:
                     f"{np.median(gaps):g} from {_show(self._times[-1], self._options)}, or give "
                     "the likelihood the option windows."
                 )
-                warn(message)
+                warn_user(message)

@@ -18,7 +18,7 @@ from motes._prediction.scenarios import read_scenarios, schedule
 from motes._prediction.spacing import spacing
 from motes._prediction.timeline import Timeline
 from motes._run.options import whole_number
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import FitError, SimulationError
 from motes.protocols import Floats
 
@@ -286,7 +286,7 @@ def _joined(arrays: Sequence[Floats]) -> Floats:
 def _warn_of(failures: Sequence[str], total: int, what: str) -> None:
     if failures:
         message = f"{what} {len(failures)} of {total} draws, which are left out. {failures[0]}"
-        warn(message)
+        warn_user(message)
 
 
 def require_count(n_draws: Any) -> int:

@@ -20,7 +20,7 @@ from motes._files import replacing
 from motes._labels import Arrays, cells, chosen, labelled
 from motes._pictures.notebook import result_html, result_text
 from motes._results.saving import save
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import ParameterError, suggest
 
 if TYPE_CHECKING:
@@ -161,7 +161,7 @@ class Result(ABC):
         # Ctrl-C is answered at once, without the wait for diagnostics.
         stopped = [doubt for doubt in self._warnings if doubt.startswith(INTERRUPTED)]
         for doubt in stopped or self.warnings:
-            warn(doubt)
+            warn_user(doubt)
 
     @abstractmethod
     def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import FitError
 from motes.method import Space, peak_shape, peak_width
 from motes.protocols import Floats
@@ -49,7 +49,7 @@ def plausible(
 
     widths = np.array([width(cell) for cell in range(len(centre))])
     if flat := [label for label, width in zip(space.labels, widths, strict=True) if not width]:
-        warn(
+        warn_user(
             f"The data say next to nothing about {', '.join(flat)} near the estimate, so the "
             "forecast holds that fixed. A prior and a Bayesian method would let it vary."
         )

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from motes._data.calendar import Calendar, is_date, show_time
 from motes._limits import MAX_STEPS, require_memory
 from motes._lower.layout import Timing
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.backend import Column
 from motes.errors import MotesError, ParameterError
 from motes.protocols import Floats
@@ -154,7 +154,7 @@ class Grid:
                 f"t0 = {self.show(self.t0)}, so some resets are missed. Change dt or t0, or pass "
                 "fit_steps=True."
             )
-            warn(message)
+            warn_user(message)
         return positions[on_grid]
 
     def segments(

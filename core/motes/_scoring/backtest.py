@@ -23,7 +23,7 @@ from motes._run.options import Options, choose_seed, whole_number
 from motes._scoring.origin import Finished, Plan, run_alone, run_origin
 from motes._scoring.result import Backtest
 from motes._serialisation import describe, digest
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import ParameterError
 
 _FURTHEST_HORIZON = 10_000
@@ -144,7 +144,7 @@ def backtest(
             store.write(saved)
     result = Backtest(likelihood, dict(sorted(found.items())), seed, notes)
     for doubt in result.warnings:
-        warn(doubt)
+        warn_user(doubt)
     return result
 
 

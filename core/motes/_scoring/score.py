@@ -15,7 +15,7 @@ from motes._scoring import rules
 from motes._scoring.forecasts import Forecasts, as_dataset, from_dataset
 from motes._scoring.hub import described, from_hub, hub_table
 from motes._scoring.truth import observed, read_truth, standard_names
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import DataError, ParameterError, suggest
 from motes.protocols import Floats
 
@@ -154,7 +154,7 @@ def complete(scores: pd.DataFrame, needed: Sequence[str]) -> pd.DataFrame:
             faults.append(f"{count} {has} {_LACKS[column]} (the first: {first}).")
             kept = kept.drop(lacking.index)
     if faults:
-        warn(" ".join([*faults, "They are left out."]))
+        warn_user(" ".join([*faults, "They are left out."]))
     kept = kept.reset_index(drop=True)
     kept.attrs["n_unscored"] = len(scores) - len(kept)
     return kept

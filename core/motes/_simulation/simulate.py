@@ -18,7 +18,7 @@ from motes._run.randomness import Randomness
 from motes._run.schedule import Grid
 from motes._simulation import repeated
 from motes._simulation.settling import settle_options
-from motes._warning import warn
+from motes._warning import warn_user
 from motes.errors import DataError
 from motes.protocols import Floats
 
@@ -171,5 +171,5 @@ def _observed(
             f"{', '.join(blank)} could not be simulated, and are NaN. LogDensity() cannot be drawn "
             "from, and data that a ~ line reads must be given, as in observe={'tested': [...]}."
         )
-        warn(message)
+        warn_user(message)
     return values
