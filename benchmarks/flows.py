@@ -1,4 +1,4 @@
-"""Measure the figures of docs/flows.md, on one thread of the C backend.
+"""Measure the figures of docs/performance.md for flows, on one thread of the C backend.
 
 The things compared run in turns, and each ratio is the median over those turns.
 """

@@ -115,7 +115,7 @@ class Flow:
     rate: Node
     noise: Node | None
     place: Place
-    total: str = ""  # the equation for the rate of a whole cell, unless the dynamics are binomial
+    total: str = ""  # the equation for the rate of a whole cell, under Gillespie
 
     @property
     def source(self) -> End | None:

@@ -45,10 +45,10 @@ def rewrite_flows(model: Definition) -> None:
         _balance(model, _binomial(model))
         _round_people(model)
         return
-    model.flows = [replace(flow, total=_total_rate(model, flow)) for flow in model.flows]
     if model.dynamics == "ode":
-        _balance(model, {flow: _read(flow.total, flow.place) for flow in model.flows})
+        _balance(model, {flow: _mean_field(model, flow) for flow in model.flows})
         return
+    model.flows = [replace(flow, total=_total_rate(model, flow)) for flow in model.flows]
     for name in model.moved:
         place = model.places[name]
         value = Call("_jumped", (String(name, place),), place)
@@ -160,6 +160,20 @@ def _total_rate(model: Definition, flow: Flow) -> str:
     if flow.source:
         rate = Call("*", (rate, _people(flow.source, flow.place)), flow.place)
     return _over(model, flow, "rate", rate)
+
+
+def _mean_field(model: Definition, flow: Flow) -> Amount:
+    """A fixed rate is written in place, since one product is quicker than an array of them."""
+    rate, place = flow.rate, flow.place
+    while isinstance(rate, Call) and rate.function == "_matched":
+        rate = rate.args[0]
+    is_scalar = (
+        isinstance(rate, Name) and rate.name in model.parameters and not model.rank(rate.name)
+    )
+    if flow.source and not flow.fans_out and (is_scalar or isinstance(rate, Number)):
+        people = _read(flow.source.state, place)
+        return lambda slots: Call("*", (_rate(model, flow), people(slots)), place)
+    return _read(_total_rate(model, flow), place)
 
 
 def _binomial(model: Definition) -> dict[Flow, Amount]:
