@@ -4,6 +4,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST ?= $(VENV)/lowest
 TESTS ?= tests
+# The tests start many processes side by side, which should neither recompile nor crowd each other.
+TESTING = PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1
 
 .PHONY: demo test lowest check bench docs
 
@@ -11,11 +13,11 @@ demo: $(VENV)/installed
 	$(BIN)/python examples/flu1978.py
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -q -n auto $(TESTS)
+	$(TESTING) $(BIN)/python -m pytest -q -n auto $(TESTS)
 
 # The tests again, on the oldest version of each dependency that pyproject.toml allows.
 lowest: $(LOWEST)/installed
-	$(LOWEST)/bin/python -m pytest -q -n auto $(TESTS)
+	$(TESTING) $(LOWEST)/bin/python -m pytest -q -n auto $(TESTS)
 
 check: $(VENV)/installed-dev
 	$(BIN)/ruff check .

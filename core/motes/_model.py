@@ -271,8 +271,7 @@ class Model(AnyModel):
             initial(I) <- 10
             <BLANKLINE>
             # The flows
-            rate_I_out <- 0.1 * I
-            deriv(I) <- -rate_I_out
+            deriv(I) <- -(0.1 * I)
         """
         model = self._under(read_options({"dynamics": dynamics}))._compiler.model
         return write_out_flows(self.text, model) if self.flows else self.text

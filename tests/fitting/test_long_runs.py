@@ -179,11 +179,13 @@ def test_a_local_worker_that_dies_is_replaced_and_an_error_comes_back(monkeypatc
 
 
 SCRIPT = """
+import signal
 import sys
 import numpy as np
 from motes._execution import workers
 from support.fitting import LINEAR_PRIOR, fit, linear
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 workers._WORTH_WORKERS = 0
 options = dict(prior=LINEAR_PRIOR, n_chains=2, n_warmup=60, n_workers=2, checkpoint="run")
 found = fit(linear(n_particles=50), n_draws=int(sys.argv[1]), transform=lambda p: {}, **options)
@@ -203,6 +205,7 @@ def test_a_script_with_no_main_guard_survives_sigkill_and_then_sigint(tmp_path):
                 time.sleep(0.01)
             run.send_signal(stop)
             printed = run.stdout.read()
+    assert int(printed) < 1_000_000
     options = {"prior": LINEAR_PRIOR, "n_chains": 2, "n_warmup": 60, "n_draws": int(printed) + 50}
     resumed = fit(linear(n_particles=50), checkpoint=path, transform=lambda p: {}, **options)
     assert_same_draws(resumed, fit(linear(n_particles=50), **options))
