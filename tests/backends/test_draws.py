@@ -5,6 +5,7 @@ import functools
 import mpmath
 import numpy as np
 import pytest
+import scipy
 from scipy import special, stats
 
 from motes.backend.streams import make_streams, next_words, to_uniform
@@ -64,7 +65,8 @@ def test_normal_draws_are_quantiles_out_to_the_last_uniform(backend):
 
 def test_binomial_draws_are_quantiles_for_any_size_and_chance(backend):
     # Past this variance SciPy's own functions lack the digits: see the test of huge counts.
-    grid = [(n, p) for n in SIZES for p in CHANCES if n * p * (1 - p) < 1e12]
+    most = 1e12 if np.lib.NumpyVersion(scipy.__version__) >= "1.17.0" else 1e9
+    grid = [(n, p) for n in SIZES for p in CHANCES if n * p * (1 - p) < most]
     n, p = in_both_orders(*np.repeat(grid, 16, axis=0).T)
     words = some_words(len(n))
     assert_quantiles(draw(backend, "binomial", words, n, p), words, stats.binom(n, p))

@@ -66,7 +66,9 @@ def test_the_file_has_the_groups_that_arviz_expects(results, saved):
         expected = {"posterior", "sample_stats", "warmup_posterior", "prior", "observed_data"}
         assert expected <= set(tree.children)
         assert tree["posterior"].to_dataset().equals(results["fit"].posterior)
-        assert tree["observed_data"].to_dataset().equals(results["fit"].likelihood.data.to_xarray())
+        data = results["fit"].likelihood.data.to_xarray()
+        data["time"] = data["time"].astype("datetime64[ns]")  # to pandas 2.2, units must match too
+        assert tree["observed_data"].to_dataset().equals(data)
 
 
 @pytest.mark.filterwarnings("ignore::motes.MotesWarning")

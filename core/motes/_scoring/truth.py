@@ -158,4 +158,5 @@ def comparable(table: pd.DataFrame) -> pd.DataFrame:
     times = table["time"]
     if times.dtype.kind == "M":
         times = (times - pd.Timestamp(0)) / pd.Timedelta(days=1)
-    return table.astype(object).fillna("").astype(str).assign(time=np.round(times.astype(float), 8))
+    labels = table.astype(object).astype(str).where(table.notna(), "")
+    return labels.assign(time=np.round(times.astype(float), 8))
