@@ -9,7 +9,7 @@ import traceback
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 
-from motes._warning import OURS
+from motes._warning import is_ours
 from motes.errors import MotesError, ParameterError, SimulationError
 
 FAILURES = (SimulationError, ParameterError, ArithmeticError, ValueError)
@@ -72,7 +72,7 @@ def fault_warnings(each: Iterable[Faults]) -> list[str]:
 def _place(fault: Exception) -> str:
     """The innermost line of the user's own, rather than of the library that it called."""
     frames = list(traceback.walk_tb(fault.__traceback__))
-    theirs = [f for f in frames if f[0].f_globals.get("__name__", "").split(".")[0] not in OURS]
+    theirs = [f for f in frames if not is_ours(f[0])]
     own = [f for f in theirs if not f[0].f_code.co_filename.startswith(_LIBRARIES)]
     frame, line = (own or theirs[:1] or frames)[-1]
     code = frame.f_code

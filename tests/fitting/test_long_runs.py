@@ -179,13 +179,11 @@ def test_a_local_worker_that_dies_is_replaced_and_an_error_comes_back(monkeypatc
 
 
 SCRIPT = """
-import signal
 import sys
 import numpy as np
 from motes._execution import workers
 from support.fitting import LINEAR_PRIOR, fit, linear
 
-signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 workers._WORTH_WORKERS = 0
 options = dict(prior=LINEAR_PRIOR, n_chains=2, n_warmup=60, n_workers=2, checkpoint="run")
 found = fit(linear(n_particles=50), n_draws=int(sys.argv[1]), transform=lambda p: {}, **options)

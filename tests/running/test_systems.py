@@ -125,8 +125,7 @@ def test_the_thread_for_long_jobs_ends_when_idle_and_comes_back():
 
 def test_ctrl_c_stops_a_long_run(backend):
     script = f"""if True:
-    import motes, signal
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    import motes
     model = motes.parse("initial(x) <- 0; update(x) <- x + Normal(0, 1)")
     system = motes.system(model, n_particles=100, backend="{backend}")
     try:
